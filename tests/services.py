@@ -25,10 +25,10 @@ class Services:
             theta -= rate * (X.T @ (expit(X @ theta) - self.y) + np.append(theta[:-1], 0)) / len(self.y)
         return theta
 
-    def start(self, *arguments, **options):
+    def start(self, *arguments, program=(NESTGRAD,), **options):
         log = self.folder / f"process-{len(self.processes)}.log"
         with log.open("w") as file:
-            process = subprocess.Popen([NESTGRAD, *map(str, arguments)], stdout=file, stderr=file, **options)
+            process = subprocess.Popen([*program, *map(str, arguments)], stdout=file, stderr=file, **options)
         process.log = log.read_text
         self.processes.append(process)
         return process
@@ -37,8 +37,9 @@ class Services:
         place = ["--label", "label", "--out", self.out, "--listen", f"127.0.0.1:{self.port}"]
         return self.start("mainnode", self.data, *place, *arguments, **options)
 
-    def workers(self, count, *arguments):
-        return [self.start("worker", "--connect", f"127.0.0.1:{self.port}", *arguments) for _ in range(count)]
+    def workers(self, count, *arguments, **options):
+        command = ["worker", "--connect", f"127.0.0.1:{self.port}", *arguments]
+        return [self.start(*command, **options) for _ in range(count)]
 
     def more_rounds(self, count):
         """Wait for this many further rounds, and return them."""
