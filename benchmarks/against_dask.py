@@ -22,7 +22,7 @@ from benchmarks.faults import TEN_MS_TASKS
 from benchmarks.harness import NO_FAULTS, PAPER, cluster, local_workers, random_rows, verdict
 from nestcore.batch import Batch, Floats
 from nestcore.delays import Faults
-from nestcore.kernel import Kernel
+from nestcore.losses.kernel import Kernel
 
 WORKERS, FREEZE_S, STRIKE_AFTER = 8, 10.0, 20
 ROWS = random_rows()

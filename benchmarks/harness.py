@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from mainnode.fitting import Observer, fit
-from mainnode.objective import Point
-from mainnode.round import Outcome
+from mainnode.cluster.round import Outcome
+from mainnode.loading.spool import spool
+from mainnode.optimisers.objective import Point
+from mainnode.run.fitting import Observer, fit
 from mainnode.settings import Settings
-from mainnode.spool import spool
 from nestcore.batch import Batch
 from nestcore.delays import Faults
 from nestgrad.local.fleet import Fleet

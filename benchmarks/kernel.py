@@ -9,8 +9,8 @@ from sklearn.linear_model._linear_loss import LinearModelLoss
 
 from benchmarks.harness import random_rows, seconds, verdict
 from nestcore.batch import Batch, Floats
-from nestcore.kernel import Kernel
-from nestcore.shards import allocate, decode_shard, encode_segments
+from nestcore.chunks import allocate, decode_shard, encode_segments
+from nestcore.losses.kernel import Kernel
 
 
 def scikit_learn_pass(rows: Batch, theta: Floats, threads: int) -> Callable[[], tuple[float, Floats]]:

@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-from mainnode.fitting import Observer
-from mainnode.server import Server
+from mainnode.run.fitting import Observer
+from mainnode.serving.server import Server
 from mainnode.settings import default_workers
 from nestcore.delays import Faults
 from nestcore.errors import InputError

@@ -22,15 +22,15 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from threadpoolctl import threadpool_limits
 
-from mainnode.fitting import Fit, Observer, fit
-from mainnode.objective import Point
-from mainnode.round import Outcome
+from mainnode.cluster.round import Outcome
+from mainnode.loading.spool import spool
+from mainnode.optimisers.objective import Point
+from mainnode.run.fitting import Fit, Observer, fit
 from mainnode.settings import Settings, default_tolerance, default_workers
-from mainnode.spool import spool
 from nestcore.batch import Batch, Floats, Matrix
 from nestcore.errors import InputError, NestgradError
-from nestcore.kernel import theta_shape
 from nestcore.limits import MAX_FEATURE_VALUE, MAX_ROW_WEIGHT
+from nestcore.losses.kernel import theta_shape
 from nestgrad.cluster import Cluster
 
 _BATCH_NUMBERS = 2**21

@@ -31,6 +31,7 @@ def test_the_demo_runs_from_an_installation(tmp_path, origin):
         "mainnode",
         "worker",
         "nestcore",
+        "nestdata",
     }
     (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
 

@@ -15,10 +15,10 @@ from typing import Any
 import grpc
 
 from nestcore import messages as m
+from nestcore.chunks import decode_shard
 from nestcore.delays import Faults
 from nestcore.errors import ProtocolError
-from nestcore.kernel import Kernel
-from nestcore.shards import decode_shard
+from nestcore.losses.kernel import Kernel
 from nestcore.wire import cluster_pb2 as pb
 from nestcore.wire.cluster_pb2_grpc import ClusterServiceStub
 from nestcore.wire.codec import SERVICE, decode_order, encode_reports

@@ -7,9 +7,9 @@ from collections.abc import AsyncIterable, Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from nestcore.chunks import allocate
 from nestcore.errors import ProtocolError, RunError
 from nestcore.messages import Shard
-from nestcore.shards import allocate
 from nestcore.wire.cluster_pb2 import FetchShardResponse
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from nestcore.batch import Floats
 from nestcore.delays import Faults
 from nestcore.errors import ProtocolError
-from nestcore.kernel import theta_shape
 from nestcore.limits import MAX_COEFFICIENT, within
+from nestcore.losses.kernel import theta_shape
 from nestcore.messages import Assign, Grant, Progress, Report, Result, Terminate
 
 Task: TypeAlias = Callable[[Floats], Iterator[Floats | None]]

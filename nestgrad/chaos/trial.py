@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from mainnode.folder import RunFolder
-from mainnode.intake import DataOptions, open_training_data
+from mainnode.run.folder import RunFolder
 from nestcore.errors import InputError
+from nestdata.intake.training import open_training_data
+from nestdata.options import DataOptions
 from nestgrad.chaos.audit import Audit, promised_error
 from nestgrad.chaos.cluster import Cluster
 from nestgrad.chaos.job import Job

@@ -14,8 +14,8 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from mainnode.storage import write_json
 from nestcore.errors import InputError, RunError
+from nestcore.records.storage import write_json
 from nestgrad.chaos import scenario as scenarios
 from nestgrad.chaos.cluster import Cluster
 from nestgrad.chaos.compose import ComposeCluster

@@ -9,7 +9,7 @@ from nestcore.errors import InputError
 from nestgrad.cli.options import Decorator, collect, group, option
 
 if TYPE_CHECKING:
-    from mainnode.intake import DataOptions
+    from nestdata.options import DataOptions
 
 _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": ".", "dot": "."}
 _LISTS = ("drop", "categorical", "missing")
@@ -80,7 +80,7 @@ def _class_weight(entries: tuple[str, ...]) -> str | dict[str, float] | None:
 
 
 def data_options_from(values: dict[str, Any]) -> "DataOptions":
-    from mainnode.intake import DataOptions
+    from nestdata.options import DataOptions
 
     given = {name: value for name, value in values.items() if value != ""}
     given |= {name: _entries(given.get(name)) for name in _LISTS}

@@ -9,11 +9,11 @@ from typing import Any
 
 import click
 
-from mainnode.folder import RunFolder
-from mainnode.intake import DataOptions
+from mainnode.run.folder import RunFolder
+from mainnode.run.training import Run, train
 from mainnode.settings import Settings
-from mainnode.training import Run, train
 from nestcore.delays import Faults
+from nestdata.options import DataOptions
 from nestgrad.cli.logs import configure_logs
 from nestgrad.cli.options import option
 from nestgrad.cli.progress import print_result, showing_progress

@@ -12,9 +12,9 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from mainnode.fitting import Observer
-from mainnode.objective import Point
-from mainnode.round import Outcome
+from mainnode.cluster.round import Outcome
+from mainnode.optimisers.objective import Point
+from mainnode.run.fitting import Observer
 from mainnode.settings import Settings
 
 _BARS = "▁▂▃▄▅▆▇█"

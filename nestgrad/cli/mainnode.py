@@ -8,10 +8,10 @@ from typing import Any
 
 import click
 
-from mainnode.folder import RunFolder
-from mainnode.objective import DivergedError
-from mainnode.server import Server
-from mainnode.training import Run, train
+from mainnode.optimisers.objective import DivergedError
+from mainnode.run.folder import RunFolder
+from mainnode.run.training import Run, train
+from mainnode.serving.server import Server
 from nestcore.errors import InputError
 from nestcore.wire.access import Address
 from nestgrad.cli.data_options import data_options_from
@@ -63,7 +63,7 @@ def command(**values: Any) -> None:
             )
         monitors = []
         if values["http"]:
-            from mainnode.metrics import Metrics
+            from mainnode.serving.metrics import Metrics
             from nestcore.probes import serving_probes
 
             monitors.append(metrics := Metrics(server, settings))

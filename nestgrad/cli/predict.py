@@ -35,8 +35,8 @@ def command(model_path: str, data: str, **values: Any) -> None:
     for standard input; its columns are matched by name. Standard output gets CSV with a line for each
     row: the prediction, then the probability of each class.
     """
-    from mainnode.intake import NewRows
-    from mainnode.model import load_model
+    from nestdata.model import load_model
+    from nestdata.new_rows import NewRows
 
     configure_logs()
     options = data_options_from(values)

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mainnode.coordinator import Announce
-from mainnode.fitting import Observer
-from mainnode.objective import Point
-from mainnode.round import Outcome
+from mainnode.cluster.coordinator import Announce
+from mainnode.cluster.round import Outcome
+from mainnode.optimisers.objective import Point
+from mainnode.run.fitting import Observer
 from mainnode.settings import Settings
 from nestgrad.cli.logs import printable
 

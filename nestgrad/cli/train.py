@@ -28,8 +28,8 @@ def command(**values: Any) -> None:
     settings, faults = settings_from(values), faults_from(values)
     with contextlib.closing(Fleet(settings.workers + values["spares"], faults, values["threads"])) as fleet:
         # Imported only now, so that the workers' imports run alongside ours.
-        from mainnode.folder import RunFolder
-        from mainnode.training import Run, train
+        from mainnode.run.folder import RunFolder
+        from mainnode.run.training import Run, train
         from nestgrad.cli.progress import print_result, showing_progress
         from nestgrad.local.serving import FleetWatch, serving
 

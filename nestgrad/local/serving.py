@@ -4,8 +4,8 @@ import contextlib
 import secrets
 from collections.abc import Iterator
 
-from mainnode.fitting import Observer
-from mainnode.server import Server
+from mainnode.run.fitting import Observer
+from mainnode.serving.server import Server
 from nestcore.wire.access import Access, Address
 from nestgrad.local.fleet import Fleet
 

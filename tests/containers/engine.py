@@ -11,7 +11,7 @@ import pytest
 
 from tests.support import ROOT
 
-SOURCES = ["nestcore", "worker", "mainnode", "nestgrad", "docker"]
+SOURCES = ["nestcore", "nestdata", "worker", "mainnode", "nestgrad", "docker"]
 FILES = ["LICENSE", "README.md", "pyproject.toml", "constraints.txt", ".dockerignore", ".env.example"]
 
 

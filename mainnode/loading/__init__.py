@@ -1,0 +1,1 @@
+"""Gets the training data to where workers can load it."""

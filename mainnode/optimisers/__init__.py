@@ -1,0 +1,1 @@
+"""The objective, and the optimisers that minimise it."""

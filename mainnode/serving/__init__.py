@@ -1,0 +1,1 @@
+"""The main node's gRPC and HTTP services."""

@@ -1,0 +1,155 @@
+"""The main node's listening socket, with a blocking face for the optimiser.
+
+gRPC runs on one background event loop per process. The caller's thread stays free to be a plain script,
+a notebook with a loop of its own, or SciPy's L-BFGS, which wants to call rather than be called.
+"""
+
+import asyncio
+import contextlib
+import errno
+import functools
+import os
+import queue
+import socket
+import threading
+from collections.abc import Callable, Coroutine, Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import grpc
+import uvloop
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+
+from mainnode.cluster.coordinator import Announce, Job
+from mainnode.cluster.round import Outcome
+from mainnode.serving.service import ClusterService
+from nestcore.batch import Floats
+from nestcore.errors import InputError, RunError
+from nestcore.messages import Shutdown
+from nestcore.wire.access import Access, Address
+from nestcore.wire.channels import server_options
+from nestcore.wire.codec import SERVICE
+
+Value = TypeVar("Value")
+
+_FAREWELL_S = 1.0
+"""How long Shutdown may take to reach the workers. A frozen one is not waited for."""
+
+
+@functools.cache
+def _background_loop() -> tuple[asyncio.AbstractEventLoop, int]:
+    """The loop, and the process that it runs in."""
+    loop = uvloop.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="nestgrad-main-node", daemon=True).start()
+    return loop, os.getpid()
+
+
+class Server:
+    """Listens from construction until `close`. Workers stay connected from one job to the next."""
+
+    def __init__(self, listen: Address, access: Access) -> None:
+        access.check_exposure(listen)
+        self._loop, self._pid = _background_loop()
+        self._outcomes: queue.SimpleQueue[Outcome | Exception] = queue.SimpleQueue()
+        self.address = Address(listen.host, self._call(self._start(listen, access)))
+
+    def _call(self, coroutine: Coroutine[Any, Any, Value]) -> Value:
+        if os.getpid() != self._pid:
+            coroutine.close()
+            raise RunError("gRPC cannot be used after a fork: start processes with 'spawn' or 'forkserver'")
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
+
+    async def _start(self, listen: Address, access: Access) -> int:
+        credentials = access.server_credentials()
+        self._service = ClusterService(access, self._outcomes.put)
+        self._server = grpc.aio.server(handlers=[self._service.handler()], options=server_options())
+        self._health = health.aio.HealthServicer()
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
+        check_port(listen, "--listen")
+        try:
+            if credentials:
+                port = self._server.add_secure_port(str(listen), credentials)
+            else:
+                port = self._server.add_insecure_port(str(listen))
+        except RuntimeError:
+            raise InputError(f"cannot listen on {listen}: choose another --listen") from None
+        await self._health.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
+        await self._server.start()
+        return port
+
+    def is_responsive(self) -> bool:
+        """Whether the event loop still takes its turns."""
+        turned = threading.Event()
+        self._loop.call_soon_threadsafe(turned.set)
+        return turned.wait(timeout=5.0)
+
+    def census(self) -> tuple[int, int]:
+        """How many workers are connected, and how many of them are ready in a slot."""
+        membership = self._service.coordinator.membership
+        return len(membership.members), len(membership.ready)
+
+    @contextlib.contextmanager
+    def running(
+        self, job: Job, files: Mapping[str, Path], announce: Callable[[Announce], None]
+    ) -> Iterator[None]:
+        """Hand out the job's slots. `announce` is called on the background thread."""
+
+        async def switch(job: Job | None) -> None:
+            self._service.set_job(job, files if job else {}, announce)
+
+        while not self._outcomes.empty():  # an interrupted job may have left one
+            self._outcomes.get()
+        self._call(switch(job))
+        try:
+            yield
+        finally:
+            self._call(switch(None))
+
+    def run_round(self, number: int, theta: Floats, while_waiting: Callable[[], None]) -> Outcome:
+        """Block until the round is decoded, calling `while_waiting` every half second."""
+        self._loop.call_soon_threadsafe(self._service.start_round, number, theta)
+        while True:
+            try:
+                outcome = self._outcomes.get(timeout=0.5)
+            except queue.Empty:
+                while_waiting()
+                continue
+            if isinstance(outcome, Exception):
+                raise outcome
+            return outcome
+
+    def dismiss(self, failure: str = "") -> None:
+        """Tell workers that training is over. Without this they wait for a main node to come back."""
+        self._call(self._dismiss(Shutdown(failure)))
+
+    async def _dismiss(self, shutdown: Shutdown) -> None:
+        self._service.dismiss(shutdown)
+        if endings := [link.ended for link in self._service.links.values()]:
+            await asyncio.wait(endings, timeout=_FAREWELL_S)
+
+    def close(self) -> None:
+        self._call(self._close())
+
+    async def _close(self) -> None:
+        await self._health.enter_graceful_shutdown()
+        for link in self._service.links.values():
+            link.end(grpc.StatusCode.UNAVAILABLE, "the main node is stopping")
+        await self._server.stop(grace=_FAREWELL_S / 4)
+
+
+def check_port(address: Address, flag: str) -> None:
+    """gRPC gives no cause when it cannot bind, and is content with one of a name's addresses."""
+    try:
+        for family, kind, _, _, target in socket.getaddrinfo(
+            address.host, address.port, type=socket.SOCK_STREAM
+        ):
+            try:
+                with socket.socket(family, kind) as probe:
+                    probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                    probe.bind(target)
+            except OSError as error:
+                if family != socket.AF_INET6 or error.errno in (errno.EADDRINUSE, errno.EACCES):
+                    raise
+    except OSError as error:
+        cause = (error.strerror or os.strerror(errno.EINVAL)).lower()
+        raise InputError(f"cannot listen on {address}: {cause}; choose another {flag}") from None

@@ -1,0 +1,146 @@
+"""Finds columns by name or position, and gives each its role."""
+
+import difflib
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from nestcore.errors import InputError
+from nestcore.wording import counted, listed, quoted
+from nestdata.encoding.spelling import tidy
+from nestdata.formats.blocks import Part
+from nestdata.options import DataOptions
+
+USUAL_LABELS = ("label", "target", "y")
+
+
+def folded(name: str) -> str:
+    """`Blood Type`, `blood_type` and ` BLOOD  TYPE` are one name."""
+    return re.sub(r"[\s_]+", " ", tidy(name).casefold())
+
+
+class NameIndex:
+    def __init__(self, source: str, names: Sequence[str]) -> None:
+        self._source = source
+        self._names = names
+        self._positions: defaultdict[str, list[int]] = defaultdict(list)
+        for position, name in enumerate(names):
+            self._positions[folded(name)].append(position)
+
+    def find(self, name: str) -> int | None:
+        alike = self._positions.get(folded(name), [])
+        found = [position for position in alike if self._names[position] == name] or alike
+        if len(found) > 1:
+            raise InputError(
+                f"{self._source}: columns {found[0] + 1} and {found[1] + 1} are both called {quoted(name)}; "
+                "rename one"
+            )
+        return found[0] if found else None
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Positions in the first part."""
+
+    label: int
+    weight: int | None
+    features: list[int]
+    categorical: frozenset[int]
+    """Declared so by the user. It may include the label, whose text is then taken as it is."""
+    left_out: list[int]
+
+
+def _locate(part: Part, index: NameIndex, flag: str, wanted: str) -> int:
+    if (position := index.find(wanted)) is not None:
+        return position
+    width = len(part.names)
+    if re.fullmatch(r"-?[0-9]{1,9}", wanted):
+        if not 1 <= abs(number := int(wanted)) <= width:
+            raise InputError(
+                f"{flag} {wanted}: {part.source} has {counted(width, 'column')}; "
+                "count from 1, or from -1 for the last"
+            )
+        return number - 1 if number > 0 else width + number
+    if not part.named:
+        advice = f"it has no header, so give a position, as in {flag} 1 or {flag} -1 for the last"
+    elif close := difflib.get_close_matches(wanted, part.names[:2000], 1, 0.75):
+        advice = f"did you mean {quoted(close[0])}?"
+    else:
+        advice = f"its columns are {listed(part.names, 30)}"
+    raise InputError(f"{flag}: {part.source} has no column {quoted(wanted)}; {advice}")
+
+
+def _default_label(part: Part, index: NameIndex) -> int:
+    """Only a name that says so makes a column the label: its position alone would be a guess."""
+    if part.label is not None:
+        return part.label
+    usual = [position for name in USUAL_LABELS if (position := index.find(name)) is not None]
+    if len(usual) == 1:
+        return usual[0]
+    if part.named:
+        advice = f"give --label with one of {listed(part.names, 30)}"
+    elif part.kind.startswith("NumPy"):
+        advice = "give --labels-file, or a column's position, as in --label -1 for the last"
+    else:
+        advice = "it has no header, so give a position, as in --label 1 or --label -1 for the last"
+    raise InputError(f"{part.source}: which column is the label? {advice[0].upper()}{advice[1:]}")
+
+
+def assign_roles(part: Part, options: DataOptions) -> Roles:
+    index = NameIndex(part.source, part.names)
+    if part.indexed:
+        _check_indexed(part, index, options)
+    label = _locate(part, index, "--label", options.label) if options.label else _default_label(part, index)
+    weight = _locate(part, index, "--weight", options.weight) if options.weight else None
+    dropped = {_locate(part, index, "--drop", name) for name in options.drop}
+    categorical = {_locate(part, index, "--categorical", name) for name in options.categorical}
+    if label == weight or label in dropped:
+        flag = "--weight" if label == weight else "--drop"
+        raise InputError(f"{quoted(part.names[label])} is the label, so it cannot be given to {flag}")
+    left_out = (dropped | (set(part.row_names) - categorical)) - {label, weight}
+    features = [at for at in range(len(part.names)) if at not in left_out and at not in (label, weight)]
+    if not features and not part.indexed:
+        raise InputError(
+            f"{part.source} has no column left for features; check --drop, and --delimiter if it is text"
+        )
+    for name, count in Counter(part.names[at] for at in (*features, label)).items():
+        if count > 1:
+            index.find(name)
+    return Roles(label, weight, features, frozenset(categorical), sorted(left_out))
+
+
+def _check_indexed(part: Part, index: NameIndex, options: DataOptions) -> None:
+    if part.label is None:
+        raise InputError(f"{part.source} holds no labels; give them with --labels-file LABELS.npy")
+    named = {
+        "--label": [options.label],
+        "--weight": [options.weight],
+        "--drop": options.drop,
+        "--categorical": options.categorical,
+    }
+    for flag, names in named.items():
+        if any(name and index.find(name) is None for name in names):
+            raise InputError(f"{flag} names a column, but {part.source} ({part.kind}) has none; leave it out")
+
+
+def align(first: Part, part: Part) -> list[int]:
+    """For each column of the first part, its position in this one."""
+    if part.indexed != first.indexed or part.index_base != first.index_base:
+        raise InputError(
+            f"{part.source} is {part.kind}, but {first.source} is {first.kind}; keep only the parts of one "
+            "data set in the folder"
+        )
+    if len(part.names) == len(first.names) and (part.names == first.names or not part.named):
+        return list(range(len(part.names)))
+    index = NameIndex(part.source, part.names)
+    positions = [index.find(name) for name in first.names]
+    absent = [name for name, position in zip(first.names, positions, strict=True) if position is None]
+    found = [position for position in positions if position is not None]
+    if absent or len(found) != len(part.names):
+        extra = [part.names[at] for at in sorted(set(range(len(part.names))) - set(found))]
+        difference = f"lacks {listed(absent)}" if absent else f"adds {listed(extra)}"
+        raise InputError(
+            f"{part.source} {difference}, compared with {first.source}; all parts need the same columns"
+        )
+    return found

@@ -1,0 +1,192 @@
+"""How cells become features. It is learnt from the training rows and stored with the model."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nestcore.batch import Floats, Matrix, sparse_view
+from nestdata import limits
+from nestdata.encoding.labels import Classes, Label
+
+UNSEEN = -1
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    fill: float = 0.0
+    """What a missing number becomes."""
+    levels: list[str] | None = None
+    """None for a column of numbers."""
+
+    @property
+    def width(self) -> int:
+        return 1 if self.levels is None else len(self.levels)
+
+
+@dataclass(frozen=True)
+class TableEncoding:
+    """A number is one feature; a text column is one feature for each level, in the order of the columns."""
+
+    columns: list[Column]
+    header: list[str]
+    """Every column of the training data, for matching a file by position."""
+    named: bool
+    missing: list[str]
+
+    @cached_property
+    def width(self) -> int:
+        return sum(column.width for column in self.columns)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.width > max(32, 4 * len(self.columns))
+
+    def feature_names(self) -> list[str]:
+        names = []
+        for column in self.columns:
+            names += [f"{column.name}={level}" for level in column.levels or ()] or [column.name]
+        return names
+
+    @cached_property
+    def _plan(self) -> tuple[NDArray[np.bool_], NDArray[np.int32], Floats]:
+        is_number = np.array([column.levels is None for column in self.columns])
+        starts = np.cumsum([0, *(column.width for column in self.columns[:-1])], dtype=np.int32)
+        return is_number, starts, np.array([column.fill for column in self.columns])[is_number]
+
+    def encode(self, numbers: Floats, levels: NDArray[np.int32]) -> Matrix:
+        """`numbers` has NaN where missing; `levels` has positions among each column's levels, or UNSEEN."""
+        is_number, starts, fills = self._plan
+        rows = len(numbers)
+        if (gaps := np.isnan(numbers)).any():
+            numbers = np.where(gaps, fills, numbers)
+        if is_number.all():
+            return np.ascontiguousarray(numbers)
+        values = np.empty((rows, len(self.columns)))
+        values[:, is_number] = numbers
+        values[:, ~is_number] = levels != UNSEEN
+        indices = np.tile(starts, (rows, 1))
+        indices[:, ~is_number] += np.maximum(levels, 0)
+        if not self.is_sparse:
+            dense = np.zeros((rows, self.width))
+            np.put_along_axis(dense, indices, values, axis=1)
+            return dense
+        stored = values != 0
+        offsets = np.concatenate([[0], stored.sum(axis=1).cumsum()]).astype(np.int32)
+        return sparse_view(values[stored], indices[stored], offsets, self.width)
+
+
+@dataclass(frozen=True)
+class IndexedEncoding:
+    """The file numbers its features itself."""
+
+    width: int
+    index_base: int | None
+    """The index of the first feature in a LIBSVM file; None if the model was trained on a matrix."""
+
+    is_sparse = True
+
+    def feature_names(self) -> list[str]:
+        first = self.index_base or 0
+        return list(map(str, range(first, first + self.width)))
+
+    def encode(self, matrix: Matrix, index_base: int) -> Matrix:
+        """Features past the model's last are left out: training never saw them, so their weight is 0."""
+        data, indices, offsets = matrix.data, matrix.indices - index_base, matrix.indptr
+        if not (known := indices < self.width).all():
+            data, indices = data[known], indices[known]
+            offsets = np.concatenate([[0], known.cumsum()])[offsets]
+        return sparse_view(data, indices.astype(np.int32, copy=False), offsets.astype(np.int32), self.width)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    inputs: TableEncoding | IndexedEncoding
+    labels: Classes
+    label_column: str
+    weight_column: str | None = None
+
+    @property
+    def classes(self) -> list[Label]:
+        return self.labels.values
+
+    @property
+    def features(self) -> list[str]:
+        return self.inputs.feature_names()
+
+    @property
+    def n_features(self) -> int:
+        return self.inputs.width
+
+    @property
+    def batch_rows(self) -> int:
+        """So many rows keep both the features and the class scores of a batch small."""
+        dense_width = 1 if self.inputs.is_sparse else self.n_features
+        return max(1, limits.BLOCK_CELLS // max(dense_width, len(self.classes)))
+
+    def to_json(self) -> dict[str, Any]:
+        """All but the classes and feature names, which model.json has at its top level."""
+        shared = {
+            "label": self.label_column,
+            "weight": self.weight_column,
+            "spellings": self.labels.spellings,
+        }
+        if isinstance(self.inputs, IndexedEncoding):
+            return {
+                "kind": "indexed",
+                **shared,
+                "width": self.n_features,
+                "index_base": self.inputs.index_base,
+            }
+        columns = [
+            {"name": column.name}
+            | ({"fill": column.fill} if column.levels is None else {"levels": column.levels})
+            for column in self.inputs.columns
+        ]
+        table = {"header": self.inputs.header, "named": self.inputs.named, "missing": self.inputs.missing}
+        return {"kind": "table", **shared, **table, "columns": columns}
+
+    @classmethod
+    def from_json(cls, stored: Any, classes: Any) -> "Encoding":
+        """Raises KeyError, TypeError or ValueError for anything that `to_json` cannot have written."""
+        labels = Classes(
+            _list_of(classes, "classes", (str, int, float)), _list_of(stored["spellings"], "spellings")
+        )
+        if not 2 <= len(labels.values) == len(set(labels.values)) == len(labels.spellings):
+            raise ValueError("'classes' must be two or more, all different, each with a spelling")
+        inputs: TableEncoding | IndexedEncoding
+        if stored["kind"] == "indexed":
+            if type(stored["width"]) is not int or stored["index_base"] not in (None, 0, 1):
+                raise ValueError("'width' or 'index_base' is not valid")
+            inputs = IndexedEncoding(stored["width"], stored["index_base"])
+        elif stored["kind"] == "table":
+            columns = [_column(entry) for entry in _list_of(stored["columns"], "columns", (dict,))]
+            header = _list_of(stored["header"], "header")
+            if not columns or not {column.name for column in columns} <= set(header):
+                raise ValueError("'columns' do not match 'header'")
+            inputs = TableEncoding(
+                columns, header, bool(stored["named"]), _list_of(stored["missing"], "missing")
+            )
+        else:
+            raise ValueError("the 'kind' of its encoding is not known")
+        return cls(inputs, labels, str(stored["label"]), stored["weight"] and str(stored["weight"]))
+
+
+def _list_of(value: Any, key: str, kinds: tuple[type, ...] = (str,)) -> list[Any]:
+    if not isinstance(value, list) or not all(isinstance(entry, kinds) for entry in value):
+        raise ValueError(f"{key!r} is not a list of the right kind")
+    return value
+
+
+def _column(entry: dict[str, Any]) -> Column:
+    if "levels" in entry:
+        column = Column(entry["name"], levels=_list_of(entry["levels"], "levels"))
+    else:
+        column = Column(entry["name"], float(entry["fill"]))
+    if not column.width or not math.isfinite(column.fill):
+        raise ValueError("a column has no levels or no finite fill value")
+    return column

@@ -1,0 +1,1 @@
+"""The scan of the training data, from which its encoding is learnt."""

@@ -1,0 +1,77 @@
+"""Says what was understood of the training data, so that a misreading is seen at once."""
+
+import numpy as np
+
+from nestcore.batch import Floats
+from nestcore.wording import counted, joined, listed, quoted
+from nestdata.encoding.features import Encoding, IndexedEncoding, TableEncoding
+from nestdata.encoding.levels import lookalikes
+from nestdata.intake.scan import Scan
+from nestdata.intake.tally import Tally
+
+_SHOWN = 12
+_MANY_LEVELS = 1_000
+
+
+def describe(
+    source: str, scan: Scan, tally: Tally, encoding: Encoding, class_weights: Floats | None
+) -> list[str]:
+    inputs, spellings = encoding.inputs, encoding.labels.spellings
+    kind = scan.first.kind + (f", {scan.parts:,} files" if scan.parts > 1 else "")
+    if isinstance(inputs, IndexedEncoding) and inputs.index_base is not None:
+        kind += f", indices from {inputs.index_base}"
+    sizes = counted(tally.rows, "row"), counted(inputs.width, "feature"), counted(len(spellings), "class")
+    lines = [f"{source} ({kind}): {', '.join(sizes)}, {'sparse' if inputs.is_sparse else 'dense'}"]
+    lines += [f"{file}: {note}" for note, file in list(scan.notes.items())[:_SHOWN]]
+    shares = [
+        f"{quoted(name)} ({rows:,})" for name, rows in zip(spellings[:_SHOWN], tally.class_rows, strict=False)
+    ]
+    lines.append(f"label {quoted(encoding.label_column)}: {joined(shares, len(spellings))}")
+    if pair := lookalikes(spellings):
+        lines.append(f"check the labels: {listed(pair)} look alike, but are separate classes")
+    if lone := [name for name, rows in zip(spellings, tally.class_rows, strict=True) if rows == 1]:
+        lines.append(f"check the labels: only one row has {listed(lone)}")
+    if isinstance(inputs, TableEncoding):
+        lines += _columns(scan, tally, inputs)
+    if encoding.weight_column:
+        lines.append(f"sample weights: {quoted(encoding.weight_column)}")
+    if class_weights is not None:
+        shown = [
+            f"{quoted(name)} {weight:.4g}"
+            for name, weight in zip(spellings[:_SHOWN], class_weights, strict=False)
+        ]
+        lines.append(f"class weights: {joined(shown, len(spellings))}")
+    return lines
+
+
+def _columns(scan: Scan, tally: Tally, table: TableEncoding) -> list[str]:
+    names, lines = scan.first.names, []
+    if numbers := [column.name for column in table.columns if column.levels is None]:
+        lines.append(f"{counted(len(numbers), 'numeric column')}: {listed(numbers, _SHOWN)}")
+    if text := [column for column in table.columns if column.levels is not None]:
+        largest = sorted(text, key=lambda column: -column.width)[:_SHOWN]
+        shown = [f"{quoted(column.name)} ({counted(column.width, 'level')})" for column in largest]
+        lines.append(f"{counted(len(text), 'text column')}: {joined(shown, len(text))}")
+    if len(filled := np.flatnonzero((tally.gaps > 0) & tally.has_values)):
+        shown = [f"{quoted(names[scan.numeric[at]])} ({tally.gaps[at]:,})" for at in filled[:_SHOWN]]
+        total = counted(int(tally.gaps[filled].sum()), "missing number")
+        lines.append(f"filled {total} with the column's mean: {joined(shown, len(filled))}")
+    if left_out := [names[at] for at in scan.roles.left_out]:
+        lines.append(f"left out: {listed(left_out, _SHOWN)}")
+    if empty := [names[scan.numeric[at]] for at in np.flatnonzero(~tally.has_values)]:
+        lines.append(f"left out for having no values: {listed(empty, _SHOWN)}")
+    if tally.rows > 20 and (
+        counters := [names[scan.numeric[at]] for at in np.flatnonzero(tally.counts_rows)]
+    ):
+        lines.append(
+            f"check {listed(counters)}: it counts the rows, like an ID, and is a feature unless you --drop it"
+        )
+    declared = {names[at] for at in scan.roles.categorical}
+    if large := [
+        column.name for column in text if column.width > _MANY_LEVELS and column.name not in declared
+    ]:
+        lines.append(f"check {listed(large)}: over {_MANY_LEVELS:,} levels, each a feature; --drop an ID")
+    for column in text[:100]:
+        if pair := lookalikes(column.levels or ()):
+            lines.append(f"check {quoted(column.name)}: {listed(pair)} look alike, but are separate levels")
+    return lines
