@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from mainnode.cluster.round import Outcome
-from mainnode.loading.spool import spool
-from mainnode.optimisers.objective import Point
-from mainnode.run.fitting import Observer, fit
-from mainnode.settings import Settings
 from nestcore.batch import Batch
 from nestcore.delays import Faults
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
+from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.loading.spool import spool
+from nestgrad.mainnode.optimisers.objective import Point
+from nestgrad.mainnode.run.fitting import Observer, fit
+from nestgrad.mainnode.settings import Settings
 
 NO_FAULTS = Faults()
 PAPER = Faults(delay_shift=0.01, delay_rate=25.0)

@@ -1,1 +1,4 @@
-"""The main-node service: membership, rounds, optimisers, data intake and checkpoints."""
+"""The main-node service: membership, rounds, optimisers, loading and checkpoints.
+
+It is imported as `nestgrad.mainnode`, and its own modules import each other by relative names.
+"""

@@ -9,15 +9,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-from mainnode.run.fitting import Observer
-from mainnode.serving.server import Server
-from mainnode.settings import default_workers
 from nestcore.delays import Faults
 from nestcore.errors import InputError
 from nestcore.limits import MAX_WORKERS
 from nestcore.wire.access import Access, Address
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import FleetWatch, serving
+from nestgrad.mainnode.run.fitting import Observer
+from nestgrad.mainnode.serving.server import Server
+from nestgrad.mainnode.settings import default_workers
 
 
 class Cluster:

@@ -22,16 +22,16 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from threadpoolctl import threadpool_limits
 
-from mainnode.cluster.round import Outcome
-from mainnode.loading.spool import spool
-from mainnode.optimisers.objective import Point
-from mainnode.run.fitting import Fit, Observer, fit
-from mainnode.settings import Settings, default_tolerance, default_workers
 from nestcore.batch import Batch, Floats, Matrix
 from nestcore.errors import InputError, NestgradError
 from nestcore.limits import MAX_FEATURE_VALUE, MAX_ROW_WEIGHT
 from nestcore.losses.kernel import theta_shape
 from nestgrad.cluster import Cluster
+from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.loading.spool import spool
+from nestgrad.mainnode.optimisers.objective import Point
+from nestgrad.mainnode.run.fitting import Fit, Observer, fit
+from nestgrad.mainnode.settings import Settings, default_tolerance, default_workers
 
 _BATCH_NUMBERS = 2**21
 _TYPES: dict[str, Any] = {

@@ -28,8 +28,6 @@ def test_the_demo_runs_from_an_installation(tmp_path, origin):
     (site,) = tmp_path.glob("env/lib/*/site-packages")
     assert {p.name for p in site.iterdir() if "-" not in p.name} == {
         "nestgrad",
-        "mainnode",
-        "worker",
         "nestcore",
         "nestdata",
     }

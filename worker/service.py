@@ -17,10 +17,11 @@ from nestcore.errors import InputError, ProtocolError, RunError
 from nestcore.messages import Join, Shutdown
 from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import client_options
-from worker.handshake import diagnose_tls
-from worker.session import Session
-from worker.store import DamagedShardError, ShardStore
-from worker.tasks import InjectedCrashError
+
+from .handshake import diagnose_tls
+from .session import Session
+from .store import DamagedShardError, ShardStore
+from .tasks import InjectedCrashError
 
 log = logging.getLogger(__name__)
 

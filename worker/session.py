@@ -22,8 +22,9 @@ from nestcore.losses.kernel import Kernel
 from nestcore.wire import cluster_pb2 as pb
 from nestcore.wire.cluster_pb2_grpc import ClusterServiceStub
 from nestcore.wire.codec import SERVICE, decode_order, encode_reports
-from worker.store import ShardStore
-from worker.tasks import TaskLoop
+
+from .store import ShardStore
+from .tasks import TaskLoop
 
 log = logging.getLogger(__name__)
 

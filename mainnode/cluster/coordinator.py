@@ -9,14 +9,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from mainnode.cluster.membership import RETURN_GRACE_S, Member, Membership
-from mainnode.cluster.patience import Patience
-from mainnode.cluster.round import Orders, Outcome, Round
 from nestcore import messages as m
 from nestcore.batch import Floats
 from nestcore.limits import MAX_RESULT_VALUE, within
 from nestcore.losses.kernel import theta_shape
 from nestcore.schemes import Scheme
+
+from .membership import RETURN_GRACE_S, Member, Membership
+from .patience import Patience
+from .round import Orders, Outcome, Round
 
 START_GRACE_S = 3.0
 """How long the first round waits for the remaining workers, once enough are ready."""

@@ -16,10 +16,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mainnode.cluster.patience import Patience
 from nestcore.batch import Floats
 from nestcore.messages import Assign, Result, Terminate
 from nestcore.schemes import Cover, IllConditionedError, Piece, Plan, Scheme
+
+from .patience import Patience
 
 Orders: TypeAlias = list[tuple[int, Assign | Terminate]]
 

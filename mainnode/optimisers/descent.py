@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mainnode.optimisers.objective import Evaluate, Point
-from mainnode.settings import Settings
 from nestcore.batch import Floats
+
+from ..settings import Settings
+from .objective import Evaluate, Point
 
 _FIRST_STEP = 1.0
 _STEP_GROWTH = 1.1

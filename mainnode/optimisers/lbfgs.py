@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from mainnode.optimisers.descent import State
-from mainnode.optimisers.objective import Evaluate, Point
-from mainnode.settings import Settings
 from nestcore.batch import Floats
+
+from ..settings import Settings
+from .descent import State
+from .objective import Evaluate, Point
 
 _MOST_CORRECTIONS = 50
 """A long memory saves rounds, and costs the main node little as long as the model is small."""

@@ -12,12 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mainnode.settings import Settings
 from nestcore.batch import Floats
 from nestcore.errors import RunError
 from nestcore.limits import MAX_COEFFICIENT, within
 from nestcore.losses.kernel import theta_shape
 from nestcore.moments import Moments
+
+from ..settings import Settings
 
 
 class DivergedError(RunError):

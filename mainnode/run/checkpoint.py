@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from mainnode.optimisers.descent import State
-from mainnode.run.fitting import Position
 from nestcore.errors import InputError
 from nestcore.records.storage import replacing
+
+from ..optimisers.descent import State
+from .fitting import Position
 
 FORMAT = 1
 _FREE_TO_CHANGE = ("max_iter", "tol", "wait_timeout")

@@ -5,17 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mainnode.cluster.coordinator import Announce, Job
-from mainnode.cluster.round import Outcome
-from mainnode.loading.spool import Dataset
-from mainnode.optimisers.descent import State, descend
-from mainnode.optimisers.lbfgs import minimise
-from mainnode.optimisers.objective import Objective, Point
-from mainnode.serving.server import Server
-from mainnode.settings import Settings
 from nestcore.batch import Floats
 from nestcore.losses.kernel import Kernel, theta_shape
 from nestcore.schemes import make_scheme
+
+from ..cluster.coordinator import Announce, Job
+from ..cluster.round import Outcome
+from ..loading.spool import Dataset
+from ..optimisers.descent import State, descend
+from ..optimisers.lbfgs import minimise
+from ..optimisers.objective import Objective, Point
+from ..serving.server import Server
+from ..settings import Settings
 
 
 @dataclass(frozen=True)

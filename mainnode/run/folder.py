@@ -7,9 +7,10 @@ import shutil
 from pathlib import Path
 from typing import Any, Self
 
-from mainnode.run.checkpoint import Checkpoint
-from mainnode.settings import Settings
 from nestcore.errors import InputError
+
+from ..settings import Settings
+from .checkpoint import Checkpoint
 
 
 class RunFolder:

@@ -10,15 +10,16 @@ from collections import deque
 from pathlib import Path
 from typing import Any, Self
 
-from mainnode.cluster.coordinator import Announce
-from mainnode.cluster.round import Outcome
-from mainnode.optimisers.objective import Point
-from mainnode.run.checkpoint import Checkpoint
-from mainnode.run.fitting import Observer, Position
-from mainnode.run.folder import RunFolder
 from nestcore.batch import Floats
 from nestcore.errors import RunError
 from nestcore.records.storage import writing
+
+from ..cluster.coordinator import Announce
+from ..cluster.round import Outcome
+from ..optimisers.objective import Point
+from .checkpoint import Checkpoint
+from .fitting import Observer, Position
+from .folder import RunFolder
 
 FORMAT = 1
 CHECKPOINT_INTERVAL_S = 0.75

@@ -6,14 +6,6 @@ import time
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from mainnode.loading.spool import spool
-from mainnode.run.checkpoint import Checkpoint
-from mainnode.run.fitting import Observer, Position, fit
-from mainnode.run.folder import RunFolder
-from mainnode.run.journal import Journal
-from mainnode.serving.server import Server
-from mainnode.serving.service import ShortageError
-from mainnode.settings import Settings
 from nestcore.delays import Faults
 from nestcore.errors import RunError
 from nestcore.records.storage import write_json
@@ -21,6 +13,15 @@ from nestdata.intake.training import open_training_data
 from nestdata.model import Model
 from nestdata.options import DataOptions
 from nestdata.validation import evaluate
+
+from ..loading.spool import spool
+from ..serving.server import Server
+from ..serving.service import ShortageError
+from ..settings import Settings
+from .checkpoint import Checkpoint
+from .fitting import Observer, Position, fit
+from .folder import RunFolder
+from .journal import Journal
 
 log = logging.getLogger(__name__)
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import grpc
 
-from mainnode.serving.mailbox import Mailbox
 from nestcore.limits import MAX_WORKERS
 from nestcore.messages import Order, Shutdown
+
+from .mailbox import Mailbox
 
 MAX_REPORTS_PER_FRAME = 4 * MAX_WORKERS
 REPORT_BURST = 20_000

@@ -2,12 +2,12 @@
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, generate_latest
 
-from mainnode.cluster.coordinator import Announce
-from mainnode.cluster.round import Outcome
-from mainnode.optimisers.objective import Point
-from mainnode.run.fitting import Observer
-from mainnode.serving.server import Server
-from mainnode.settings import Settings
+from ..cluster.coordinator import Announce
+from ..cluster.round import Outcome
+from ..optimisers.objective import Point
+from ..run.fitting import Observer
+from ..settings import Settings
+from .server import Server
 
 _ROUND_BUCKETS_S = (0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 180, 600)
 

@@ -20,15 +20,16 @@ import grpc
 import uvloop
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
-from mainnode.cluster.coordinator import Announce, Job
-from mainnode.cluster.round import Outcome
-from mainnode.serving.service import ClusterService
 from nestcore.batch import Floats
 from nestcore.errors import InputError, RunError
 from nestcore.messages import Shutdown
 from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import server_options
 from nestcore.wire.codec import SERVICE
+
+from ..cluster.coordinator import Announce, Job
+from ..cluster.round import Outcome
+from .service import ClusterService
 
 Value = TypeVar("Value")
 

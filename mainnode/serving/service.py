@@ -12,10 +12,6 @@ from typing import Any
 import grpc
 from grpc import StatusCode
 
-from mainnode.cluster.coordinator import Announce, Coordinator, Deliver, Expel, GiveUp, Instruction, Job, Send
-from mainnode.cluster.membership import Member
-from mainnode.cluster.round import Outcome
-from mainnode.serving.link import MAX_REPORTS_PER_FRAME, Link
 from nestcore import messages as m
 from nestcore.batch import Floats
 from nestcore.errors import ProtocolError, RunError
@@ -23,6 +19,11 @@ from nestcore.limits import MAX_WORKERS
 from nestcore.wire import cluster_pb2 as pb
 from nestcore.wire.access import Access
 from nestcore.wire.codec import SERVICE, decode_reports, encode_order, parse
+
+from ..cluster.coordinator import Announce, Coordinator, Deliver, Expel, GiveUp, Instruction, Job, Send
+from ..cluster.membership import Member
+from ..cluster.round import Outcome
+from .link import MAX_REPORTS_PER_FRAME, Link
 
 log = logging.getLogger(__name__)
 

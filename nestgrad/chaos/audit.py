@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mainnode.settings import Settings
 from nestcore.batch import Floats
 from nestgrad.chaos.follow import Follower
 from nestgrad.chaos.reference import Reference, norm
+from nestgrad.mainnode.settings import Settings
 
 FORMAT = 1
 _POLL_S = 0.1

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 
-from mainnode.settings import Settings
 from nestcore.delays import Faults
 from nestgrad.chaos.schedule import name_of
+from nestgrad.mainnode.settings import Settings
 
 ENDLESS = 10**12
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from mainnode.run.folder import RunFolder
 from nestcore.errors import InputError
 from nestdata.intake.training import open_training_data
 from nestdata.options import DataOptions
@@ -21,6 +20,7 @@ from nestgrad.chaos.reference import Reference
 from nestgrad.chaos.runner import Runner
 from nestgrad.chaos.schedule import Fault
 from nestgrad.chaos.verdict import judge
+from nestgrad.mainnode.run.folder import RunFolder
 
 log = logging.getLogger(__name__)
 

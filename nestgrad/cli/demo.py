@@ -9,9 +9,6 @@ from typing import Any
 
 import click
 
-from mainnode.run.folder import RunFolder
-from mainnode.run.training import Run, train
-from mainnode.settings import Settings
 from nestcore.delays import Faults
 from nestdata.options import DataOptions
 from nestgrad.cli.logs import configure_logs
@@ -20,6 +17,9 @@ from nestgrad.cli.progress import print_result, showing_progress
 from nestgrad.cli.service_options import log_options, start_logs
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import FleetWatch, serving
+from nestgrad.mainnode.run.folder import RunFolder
+from nestgrad.mainnode.run.training import Run, train
+from nestgrad.mainnode.settings import Settings
 
 log = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from mainnode.settings import OPTIMIZERS, SCHEMES, Settings, default_tolerance
 from nestgrad.cli.data_options import data_options
 from nestgrad.cli.options import Decorator, collect, group, option
+from nestgrad.mainnode.settings import OPTIMIZERS, SCHEMES, Settings, default_tolerance
 
 log = logging.getLogger(__name__)
 

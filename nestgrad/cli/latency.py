@@ -9,12 +9,12 @@ from typing import Any
 import click
 import numpy as np
 
-from mainnode.settings import default_tolerance
 from nestcore.errors import InputError
 from nestcore.wording import counted
 from nestgrad.analysis.latency import PAPER_WORKERS, SCHEMES, RoundTime, horizon_s
 from nestgrad.cli.logs import configure_logs
 from nestgrad.cli.options import delay_options, faults_from, option
+from nestgrad.mainnode.settings import default_tolerance
 from nestgrad.report import text
 
 log = logging.getLogger(__name__)

@@ -12,10 +12,10 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from mainnode.cluster.round import Outcome
-from mainnode.optimisers.objective import Point
-from mainnode.run.fitting import Observer
-from mainnode.settings import Settings
+from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.optimisers.objective import Point
+from nestgrad.mainnode.run.fitting import Observer
+from nestgrad.mainnode.settings import Settings
 
 _BARS = "▁▂▃▄▅▆▇█"
 _MOST_CELLS = 16

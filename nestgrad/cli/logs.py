@@ -5,7 +5,7 @@ import logging
 import sys
 from datetime import UTC, datetime
 
-PACKAGES = ("nestgrad", "mainnode", "worker", "nestdata", "nestcore")
+PACKAGES = ("nestgrad", "nestdata", "nestcore")
 
 
 def printable(text: str) -> str:

@@ -8,10 +8,6 @@ from typing import Any
 
 import click
 
-from mainnode.optimisers.objective import DivergedError
-from mainnode.run.folder import RunFolder
-from mainnode.run.training import Run, train
-from mainnode.serving.server import Server
 from nestcore.errors import InputError
 from nestcore.wire.access import Address
 from nestgrad.cli.data_options import data_options_from
@@ -19,6 +15,10 @@ from nestgrad.cli.job_options import job_options, settings_from
 from nestgrad.cli.options import option
 from nestgrad.cli.progress import print_result, showing_progress
 from nestgrad.cli.service_options import access_from, service_options, start_logs
+from nestgrad.mainnode.optimisers.objective import DivergedError
+from nestgrad.mainnode.run.folder import RunFolder
+from nestgrad.mainnode.run.training import Run, train
+from nestgrad.mainnode.serving.server import Server
 
 log = logging.getLogger(__name__)
 
@@ -63,8 +63,8 @@ def command(**values: Any) -> None:
             )
         monitors = []
         if values["http"]:
-            from mainnode.serving.metrics import Metrics
             from nestcore.probes import serving_probes
+            from nestgrad.mainnode.serving.metrics import Metrics
 
             monitors.append(metrics := Metrics(server, settings))
             # Readiness must not wait for workers: a Kubernetes Service routes them only to a ready pod.

@@ -8,7 +8,6 @@ from pathlib import Path
 import click
 from click.core import ParameterSource
 
-from mainnode.settings import default_tolerance
 from nestcore.errors import InputError, RunError
 from nestcore.wording import counted
 from nestgrad.analysis.comparison import Comparison, compare
@@ -17,6 +16,7 @@ from nestgrad.analysis.latency import PAPER_WORKERS, SCHEMES, RoundTime, paper_f
 from nestgrad.analysis.runlog import Run, read_run
 from nestgrad.cli.logs import configure_logs
 from nestgrad.cli.options import delay_options, option
+from nestgrad.mainnode.settings import default_tolerance
 from nestgrad.report import canvas, curves, text
 
 log = logging.getLogger(__name__)

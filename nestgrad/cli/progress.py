@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mainnode.cluster.coordinator import Announce
-from mainnode.cluster.round import Outcome
-from mainnode.optimisers.objective import Point
-from mainnode.run.fitting import Observer
-from mainnode.settings import Settings
 from nestgrad.cli.logs import printable
+from nestgrad.mainnode.cluster.coordinator import Announce
+from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.optimisers.objective import Point
+from nestgrad.mainnode.run.fitting import Observer
+from nestgrad.mainnode.settings import Settings
 
 log = logging.getLogger(__name__)
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import click
 
-from mainnode.settings import default_workers
 from nestgrad.cli.data_options import data_options_from
 from nestgrad.cli.job_options import job_options, settings_from
 from nestgrad.cli.options import fault_options, faults_from, option
 from nestgrad.cli.service_options import log_options, start_logs, threads_option
 from nestgrad.local.fleet import Fleet
+from nestgrad.mainnode.settings import default_workers
 
 
 @click.command()
@@ -28,10 +28,10 @@ def command(**values: Any) -> None:
     settings, faults = settings_from(values), faults_from(values)
     with contextlib.closing(Fleet(settings.workers + values["spares"], faults, values["threads"])) as fleet:
         # Imported only now, so that the workers' imports run alongside ours.
-        from mainnode.run.folder import RunFolder
-        from mainnode.run.training import Run, train
         from nestgrad.cli.progress import print_result, showing_progress
         from nestgrad.local.serving import FleetWatch, serving
+        from nestgrad.mainnode.run.folder import RunFolder
+        from nestgrad.mainnode.run.training import Run, train
 
         run = Run(values["data"], settings, data_options_from(values), faults, values["audit"])
         with (

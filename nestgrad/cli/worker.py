@@ -12,7 +12,7 @@ from nestgrad.cli.service_options import access_from, service_options, start_log
 from nestgrad.local.blas import blas_environment
 
 if TYPE_CHECKING:
-    from worker.service import WorkerSettings
+    from nestgrad.worker.service import WorkerSettings
 
 
 @click.command()
@@ -37,7 +37,7 @@ def command(**values: Any) -> None:
     start_logs(values)
     os.environ.update(blas_environment(values["threads"]))  # before NumPy is imported
     from nestcore.wire.access import Address
-    from worker.service import run_worker
+    from nestgrad.worker.service import run_worker
 
     settings = worker_settings_from(values)
     connected = threading.Event()
@@ -53,7 +53,7 @@ def command(**values: Any) -> None:
 
 def worker_settings_from(values: dict[str, Any]) -> "WorkerSettings":
     from nestcore.wire.access import Address
-    from worker.service import WorkerSettings
+    from nestgrad.worker.service import WorkerSettings
 
     connect = Address.parse(values["connect"], "--connect")
     return WorkerSettings(

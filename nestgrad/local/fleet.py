@@ -15,7 +15,7 @@ from nestgrad.local.blas import blas_environment
 
 # The child imports this very installation and, thanks to -P, nothing from the working directory.
 _BOOTSTRAP = (
-    "import sys; sys.path.insert(0, sys.argv[1]); import nestgrad, nestcore, worker; del sys.path[0]; "
+    "import sys; sys.path.insert(0, sys.argv[1]); import nestgrad, nestdata, nestcore; del sys.path[0]; "
     "from nestgrad.local.supervisor import main; main()"
 )
 

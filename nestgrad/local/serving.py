@@ -4,10 +4,10 @@ import contextlib
 import secrets
 from collections.abc import Iterator
 
-from mainnode.run.fitting import Observer
-from mainnode.serving.server import Server
 from nestcore.wire.access import Access, Address
 from nestgrad.local.fleet import Fleet
+from nestgrad.mainnode.run.fitting import Observer
+from nestgrad.mainnode.serving.server import Server
 
 
 @contextlib.contextmanager

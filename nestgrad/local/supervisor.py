@@ -20,7 +20,7 @@ from typing import NoReturn
 from nestcore.delays import Faults
 from nestcore.errors import NestgradError
 from nestcore.wire.access import Access, Address
-from worker.service import WorkerSettings, run_worker
+from nestgrad.worker.service import WorkerSettings, run_worker
 
 _POLL_S = 0.25
 _MOST_FAILURES_PER_WORKER = 5

@@ -2,7 +2,6 @@ import asyncio
 import gc
 import pickle
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -180,17 +179,6 @@ def test_a_forgotten_cluster_stops_its_workers():
     del model
     gc.collect()
     wait_until(lambda: not descendants() - before, "the workers to stop")
-
-
-def test_a_script_needs_no_main_guard_and_may_have_its_own_worker_module(tmp_path):
-    (tmp_path / "worker.py").write_text("NAME = 'mine'\n")
-    (tmp_path / "script.py").write_text(
-        "import worker, nestgrad\n"
-        "model = nestgrad.CodedLogisticRegression().fit([[0], [1], [2], [3]], list('aabb'))\n"
-        "print(worker.NAME, *model.predict([[0], [3]]))\n"
-    )
-    done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert (done.stdout, done.stderr) == ("mine a b\n", "")
 
 
 def test_waits_for_remote_workers_and_sends_them_home(monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 
 from nestcore.messages import Shard
 from nestcore.wire.cluster_pb2 import FetchShardResponse
-from worker.store import DamagedShardError, ShardStore
+from nestgrad.worker.store import DamagedShardError, ShardStore
 
 
 def shard(content):

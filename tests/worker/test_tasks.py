@@ -6,7 +6,7 @@ import pytest
 from nestcore.delays import Faults
 from nestcore.errors import ProtocolError
 from nestcore.messages import Assign, Grant, Progress, Result, Shard, Terminate
-from worker.tasks import InjectedCrashError, TaskLoop
+from nestgrad.worker.tasks import InjectedCrashError, TaskLoop
 
 THETA = np.ones((2, 1))
 ROWS = (np.array([1.0]), np.array([2.0, 3.0]), np.array([4.0, 5.0, 6.0]))

@@ -9,12 +9,12 @@ from functools import cache
 
 import numpy as np
 
-from mainnode.cluster.coordinator import Coordinator, Deliver, Expel, GiveUp, Job, Send
-from mainnode.serving.mailbox import Mailbox
 from nestcore import messages as m
 from nestcore.delays import Faults
 from nestcore.schemes import make_scheme
-from worker.tasks import InjectedCrashError, TaskLoop
+from nestgrad.mainnode.cluster.coordinator import Coordinator, Deliver, Expel, GiveUp, Job, Send
+from nestgrad.mainnode.serving.mailbox import Mailbox
+from nestgrad.worker.tasks import InjectedCrashError, TaskLoop
 
 cached_scheme = cache(make_scheme)
 PARTIALS = np.random.default_rng(0).uniform(1, 2, (256, 3))

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from mainnode.cluster.coordinator import Coordinator, GiveUp, Send
 from nestcore import messages as m
 from nestcore.delays import Faults
+from nestgrad.mainnode.cluster.coordinator import Coordinator, GiveUp, Send
 from tests.mainnode.cluster.simulator import Process, World
 
 CODED = ["nested", "cover", "fixed"]

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from mainnode.loading.spool import spool
 from nestcore.batch import Batch
 from nestcore.chunks import decode_shard
 from nestcore.errors import InputError, RunError
+from nestgrad.mainnode.loading.spool import spool
 
 RNG = np.random.default_rng(0)
 X = np.c_[RNG.standard_normal((50, 2)) * (RNG.random((50, 2)) < 0.3), 1e9 + RNG.random(50)]

@@ -9,17 +9,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mainnode.run.checkpoint import Checkpoint
-from mainnode.run.fitting import Observer
-from mainnode.run.folder import RunFolder
-from mainnode.run.training import Run, train
-from mainnode.settings import Settings
 from nestcore.delays import Faults
 from nestcore.errors import InputError, RunError
 from nestcore.records.storage import replacing
 from nestdata.options import DataOptions
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
+from nestgrad.mainnode.run.checkpoint import Checkpoint
+from nestgrad.mainnode.run.fitting import Observer
+from nestgrad.mainnode.run.folder import RunFolder
+from nestgrad.mainnode.run.training import Run, train
+from nestgrad.mainnode.settings import Settings
 from tests.support import read_json, read_rounds
 
 SETTINGS = Settings(workers=2, tolerance=0, optimizer="nesterov", max_iter=20, tol=0)

@@ -1,7 +1,7 @@
 import numpy as np
 
-from mainnode.serving.mailbox import Mailbox
 from nestcore.messages import Assign, Shutdown, Terminate, Welcome
+from nestgrad.mainnode.serving.mailbox import Mailbox
 
 
 def left_after(*orders):

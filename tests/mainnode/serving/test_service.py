@@ -8,13 +8,13 @@ import grpc
 import numpy as np
 import pytest
 
-from mainnode.cluster.coordinator import Job
-from mainnode.serving.server import Server
 from nestcore import messages as m
 from nestcore.schemes import make_scheme
 from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import client_options
 from nestcore.wire.codec import SERVICE, decode_order, encode_reports
+from nestgrad.mainnode.cluster.coordinator import Job
+from nestgrad.mainnode.serving.server import Server
 
 VECTOR = np.array([1.0, 2.0, 3.0])
 

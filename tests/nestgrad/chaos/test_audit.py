@@ -7,10 +7,10 @@ import pytest
 from scipy.sparse import csr_array
 from sklearn.metrics import log_loss
 
-from mainnode.settings import Settings
 from nestcore.batch import Batch
 from nestgrad.chaos.audit import Audit, promised_error
 from nestgrad.chaos.reference import Reference
+from nestgrad.mainnode.settings import Settings
 
 random = np.random.default_rng(0)
 FEATURES, WEIGHTS = random.normal(size=(60, 3)), random.uniform(0.5, 2, 60)
