@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo install test lint proto bench clean
+.PHONY: demo install test test-deployments lint proto bench clean
 
 demo: install
 	@$(BIN)/nestgrad demo
@@ -11,7 +11,11 @@ demo: install
 install: $(VENV)/.runtime
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup -m 'not deployment' $(ARGS)
+
+# Containers, Kubernetes and the browser.
+test-deployments: $(VENV)/.dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup -m deployment $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

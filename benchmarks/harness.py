@@ -16,8 +16,9 @@ from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
 from nestgrad.mainnode.cluster.round import Outcome
 from nestgrad.mainnode.loading.spool import spool
+from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.optimisers.objective import Point
-from nestgrad.mainnode.run.fitting import Observer, fit
+from nestgrad.mainnode.run.fitting import fit
 from nestgrad.mainnode.settings import Settings
 
 NO_FAULTS = Faults()

@@ -9,7 +9,7 @@ from sklearn.linear_model._linear_loss import LinearModelLoss
 
 from benchmarks.harness import random_rows, seconds, verdict
 from nestcore.batch import Batch, Floats
-from nestcore.chunks import allocate, decode_shard, encode_segments
+from nestcore.chunks import allocate, decode_chunk, encode_segments
 from nestcore.losses.kernel import Kernel
 
 
@@ -23,7 +23,7 @@ def main() -> None:
     shard = b"".join(encode_segments(rows, 2))
     held = allocate(len(shard))  # as a worker holds it
     held.data[:] = shard
-    kernel, theirs = Kernel(decode_shard(held, 100, 2), 2), scikit_learn_pass(rows, theta, threads=1)
+    kernel, theirs = Kernel(decode_chunk(held, 100, 2), 2), scikit_learn_pass(rows, theta, threads=1)
     loss, gradient = theirs()
     np.testing.assert_allclose(kernel.evaluate(theta) / rows.rows, [*gradient, loss], rtol=1e-9)
     passes = (lambda: kernel.evaluate(theta), theirs, lambda: rows.features @ theta[:-1, 0])

@@ -36,6 +36,8 @@ class Settings:
     tol: float = 1e-7
     seed: int = 0
     wait_timeout: float = 600.0
+    family: str = "logistic"
+    power: float | None = None
 
     def __post_init__(self) -> None:
         rate, most = self.learning_rate, self.workers - 1

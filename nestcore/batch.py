@@ -14,10 +14,14 @@ Matrix: TypeAlias = Any
 @dataclass(frozen=True, slots=True)
 class Batch:
     features: Matrix
-    labels: NDArray[np.int32]
-    """Positions in the sorted list of classes."""
+    labels: NDArray[Any]
+    """As int32, positions in the sorted list of classes; as float64, quantities."""
     weights: Floats | None = None
     """Sample weight times class weight; None when all are 1."""
+    offsets: Floats | None = None
+    """Added to each row's linear predictor."""
+    folds: NDArray[np.int32] | None = None
+    """The fold of cross-validation in which each row is held out."""
 
     @property
     def rows(self) -> int:
@@ -37,8 +41,14 @@ class Batch:
             features = sparse_view(data, indices, offsets - offsets[0], self.features.shape[1])
         else:
             features = self.features[start:stop]
-        weights = None if self.weights is None else self.weights[start:stop]
-        return Batch(features, self.labels[start:stop], weights)
+        return self._with(features, slice(start, stop))
+
+    def where(self, chosen: NDArray[np.bool_]) -> "Batch":
+        return self._with(self.features[chosen], chosen)
+
+    def _with(self, features: Matrix, rows: Any) -> "Batch":
+        extras: list[Any] = [self.weights, self.offsets, self.folds]
+        return Batch(features, self.labels[rows], *(None if x is None else x[rows] for x in extras))
 
 
 def sparse_view(data: Floats, indices: NDArray[Any], offsets: NDArray[Any], columns: int) -> Matrix:

@@ -17,5 +17,13 @@ class RunError(NestgradError, RuntimeError):
     """The run failed although its input was acceptable."""
 
 
+class QueryError(RunError):
+    """A query failed on a worker for a reason that every holder would meet, such as a user's function."""
+
+
+class UnsupportedError(RunError):
+    """A worker in a slot is too old for this query. The job goes on, and may be asked another."""
+
+
 class ProtocolError(NestgradError):
     """The peer, not this process, broke the protocol."""

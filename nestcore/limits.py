@@ -7,6 +7,7 @@ import numpy as np
 from nestcore.batch import Floats
 
 MAX_WORKERS = 256
+MAX_CHUNKS = 2**16
 MAX_PARAMETERS = 2**25
 """Entries of θ, which is (features + 1) × outputs. θ travels as one message, so this bounds their size."""
 

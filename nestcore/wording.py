@@ -18,3 +18,8 @@ def listed(texts: Sequence[str], most: int = 8) -> str:
 
 def joined(shown: Sequence[str], total: int) -> str:
     return ", ".join(shown) + (f" and {total - len(shown):,} more" if total > len(shown) else "")
+
+
+def printable(text: str) -> str:
+    """Names from users' data stay text: control characters can neither forge a line nor drive a terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

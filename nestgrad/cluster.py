@@ -15,7 +15,7 @@ from nestcore.limits import MAX_WORKERS
 from nestcore.wire.access import Access, Address
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import FleetWatch, serving
-from nestgrad.mainnode.run.fitting import Observer
+from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.serving.server import Server
 from nestgrad.mainnode.settings import default_workers
 

@@ -29,8 +29,9 @@ from nestcore.losses.kernel import theta_shape
 from nestgrad.cluster import Cluster
 from nestgrad.mainnode.cluster.round import Outcome
 from nestgrad.mainnode.loading.spool import spool
+from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.optimisers.objective import Point
-from nestgrad.mainnode.run.fitting import Fit, Observer, fit
+from nestgrad.mainnode.run.fitting import Fit, fit
 from nestgrad.mainnode.settings import Settings, default_tolerance, default_workers
 
 _BATCH_NUMBERS = 2**21

@@ -12,6 +12,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("containers"):
+            item.add_marker("deployment")
+
+
 @pytest.fixture
 def services(tmp_path):
     from tests.services import Services

@@ -1,11 +1,15 @@
 """What tests in many folders need: the real program, and waiting on a condition."""
 
 import json
+import os
+import shutil
 import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parent.parent
 NESTGRAD = str(Path(sys.executable).with_name("nestgrad"))
@@ -17,6 +21,16 @@ def nestgrad(*arguments, expect=0, **options):
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == expect, done.stderr
     return done
+
+
+def unavailable(reason):
+    """Skip the test, except in CI, which must skip nothing."""
+    (pytest.fail if os.environ.get("TESTS_MAY_NOT_SKIP") else pytest.skip)(reason)
+
+
+def program(name):
+    """The path of a program that a test needs. `.ci/run` installs them all."""
+    return shutil.which(name) or unavailable(f"{name} is not installed")
 
 
 def wait_until(condition, what="the condition", timeout_s=60):

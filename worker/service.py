@@ -6,12 +6,13 @@ import os
 import secrets
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 
 import grpc
 import uvloop
 
+from nestcore import queries
 from nestcore.delays import Faults
 from nestcore.errors import InputError, ProtocolError, RunError
 from nestcore.messages import Join, Shutdown
@@ -20,7 +21,7 @@ from nestcore.wire.channels import client_options
 
 from .handshake import diagnose_tls
 from .session import Session
-from .store import DamagedShardError, ShardStore
+from .store import ChunkStore, DamagedShardError, Line
 from .tasks import InjectedCrashError
 
 log = logging.getLogger(__name__)
@@ -45,6 +46,11 @@ class WorkerSettings:
     connect_timeout_s: float = 600.0
     """How long to go on without a main node."""
     name: str = ""
+    zone: str = ""
+    data_roots: tuple[str, ...] = ()
+    """The paths and URLs under which it may read."""
+    allow: Container[str] = ()
+    """Each MODULE:FUNCTION that it may import."""
 
     def __post_init__(self) -> None:
         if not self.connect_timeout_s > 0:
@@ -67,7 +73,7 @@ class _Worker:
         self._credentials = settings.access.channel_credentials()
         self._identity = secrets.token_hex(16)
         self._name = settings.name or f"{socket.gethostname()}/{os.getpid()}"
-        self._store = ShardStore()
+        self._store = ChunkStore(settings.data_roots)
         self._returning = False
         self._damaged_shards = 0
 
@@ -76,7 +82,8 @@ class _Worker:
         alone_since, pause_s, announced = time.monotonic(), _REDIAL_S[0], False
         while True:
             async with self._channel() as channel:
-                session = Session(channel, settings.access.metadata(), self._store, settings.faults)
+                line = Line(channel, settings.access.metadata())
+                session = Session(line, self._store, settings.faults, settings.allow.__contains__)
                 patience_s = max(1.0, alone_since + settings.connect_timeout_s - time.monotonic())
                 ending = await self._attend(session, min(patience_s, _WELCOME_TIMEOUT_S))
             if isinstance(ending, Shutdown):
@@ -116,7 +123,8 @@ class _Worker:
             self._on_connection(True)
             log.info("joined the main node at %s", address)
 
-        join = Join(self._identity, self._name, self._store.digests, self._returning)
+        abilities = queries.abilities() | self._store.abilities
+        join = Join(self._identity, self._name, self._store.keys, self._returning, abilities=abilities)
         try:
             async with asyncio.timeout(welcome_timeout_s) as timeout:
                 return await session.run(join, welcomed) or "it closed the stream"

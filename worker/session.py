@@ -9,21 +9,19 @@ import logging
 import math
 import os
 import time
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 import grpc
 
 from nestcore import messages as m
-from nestcore.chunks import decode_shard
+from nestcore.chunks import decode_chunk
 from nestcore.delays import Faults
 from nestcore.errors import ProtocolError
-from nestcore.losses.kernel import Kernel
-from nestcore.wire import cluster_pb2 as pb
-from nestcore.wire.cluster_pb2_grpc import ClusterServiceStub
+from nestcore.queries import make_task
 from nestcore.wire.codec import SERVICE, decode_order, encode_reports
 
-from .store import ShardStore
+from .store import ChunkStore, Line
 from .tasks import TaskLoop
 
 log = logging.getLogger(__name__)
@@ -34,8 +32,9 @@ _TIMER_GRAIN_S = 0.0012
 
 
 class Session:
-    def __init__(self, channel: grpc.aio.Channel, metadata: Any, store: ShardStore, faults: Faults) -> None:
-        self._channel, self._metadata, self._store, self._faults = channel, metadata, store, faults
+    def __init__(self, line: Line, store: ChunkStore, faults: Faults, allowed: Callable[[str], bool]) -> None:
+        self._line, self._store, self._faults, self._allowed = line, store, faults, allowed
+        self._pumps: list[asyncio.Task[None]] = []
         self._loop = asyncio.get_running_loop()
         self._outcome: asyncio.Future[m.Shutdown | None] = self._loop.create_future()
         self._outbox: list[m.Report] = []
@@ -47,14 +46,14 @@ class Session:
 
     async def run(self, join: m.Join, on_welcome: Callable[[], None]) -> m.Shutdown | None:
         """Serve until Shutdown, or until the stream ends (None) or breaks (AioRpcError)."""
-        call: Any = self._channel.stream_stream(f"/{SERVICE}/Session")(metadata=self._metadata)
+        call: Any = self._line.channel.stream_stream(f"/{SERVICE}/Session")(metadata=self._line.metadata)
         self._post([join])
-        pumps = [self._spawn(self._read(call, on_welcome)), self._spawn(self._write(call))]
+        self._pumps += [self._spawn(self._read(call, on_welcome)), self._spawn(self._write(call))]
         try:
             return await self._outcome
         finally:
             self._vacate()
-            for pump in pumps:
+            for pump in self._pumps:
                 pump.cancel()
             call.cancel()
 
@@ -81,7 +80,8 @@ class Session:
                 order = decode_order(frame)
                 if self.welcomed:
                     self._obey(order)
-                elif order == m.Welcome():
+                elif isinstance(order, m.Welcome) and order.protocol_version == m.PROTOCOL_VERSION:
+                    self._pumps.append(self._spawn(self._store.attend(self._line, order.abilities)))
                     self.welcomed = True
                     on_welcome()
                 else:
@@ -130,33 +130,24 @@ class Session:
         self._outbox = []
 
     async def _load(self, grant: m.Grant) -> None:
-        sizes = [row.shape for row in grant.coefficients]
-        if (
-            grant.classes < 2
-            or not grant.shards
-            or sizes not in ([], [(k + 1,) for k in range(len(grant.shards))])
-        ):
-            raise ProtocolError("a Grant whose shards, classes and coefficients do not fit together")
+        sizes, problem = [row.shape for row in grant.coefficients], grant.problem
+        if not grant.tasks or sizes not in ([], [(k + 1,) for k in range(len(grant.tasks))]):
+            raise ProtocolError("a Grant whose tasks and coefficients do not fit together")
+        keys = {chunk.key for chunks in grant.tasks for chunk in chunks}
+        self._store.keep(keys)
+        fetched, tasks = len(keys - self._store.keys), []
         try:
-            fetched = await self._store.hold(grant.shards, self._fetch)
+            for chunks in grant.tasks:
+                contents = [await self._store.load(chunk, self._line) for chunk in chunks]
+                rows = [decode_chunk(content, problem.features, problem.classes) for content in contents]
+                tasks.append(make_task(problem, list(zip(chunks, rows, strict=True)), self._allowed))
         except grpc.aio.AioRpcError as error:
             if error.code() == grpc.StatusCode.NOT_FOUND:
                 return  # that job ended without us, and the next one brings its own Grant
             raise
-        contents = (decode_shard(self._store[shard], grant.features, grant.classes) for shard in grant.shards)
-        self._tasks = TaskLoop(grant, [Kernel(rows, grant.classes).steps for rows in contents], self._faults)
+        self._tasks = TaskLoop(grant, tasks, self._faults)
         self._post([m.Ready(grant.lease)])
-        log.info("ready in slot %d: %d shards, %d downloaded", grant.slot, len(grant.shards), fetched)
-
-    async def _fetch(self, digest: str) -> AsyncIterator[pb.FetchShardResponse]:
-        call = ClusterServiceStub(self._channel).FetchShard(
-            pb.FetchShardRequest(digest=digest), metadata=self._metadata
-        )
-        try:
-            async for chunk in call:
-                yield chunk
-        finally:
-            call.cancel()
+        log.info("ready in slot %d: %d shards, %d downloaded", grant.slot, len(grant.tasks), fetched)
 
     def _schedule(self, tasks: TaskLoop) -> None:
         if self._next_slice:

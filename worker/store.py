@@ -2,45 +2,64 @@
 
 import hashlib
 import zlib
-from collections.abc import AsyncIterable, Callable, Sequence
+from collections.abc import AsyncIterable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
 
+import grpc
 import numpy as np
 from numpy.typing import NDArray
 
 from nestcore.chunks import allocate
 from nestcore.errors import ProtocolError, RunError
-from nestcore.messages import Shard
-from nestcore.wire.cluster_pb2 import FetchShardResponse
+from nestcore.messages import Chunk, Shard
+from nestcore.wire.cluster_pb2 import FetchShardRequest, FetchShardResponse
+from nestcore.wire.cluster_pb2_grpc import ClusterServiceStub
 
 
 class DamagedShardError(Exception):
     """What arrived is not what the main node announced."""
 
 
-class ShardStore:
-    def __init__(self) -> None:
+@dataclass(frozen=True)
+class Line:
+    """The connection to the main node, for calls beside the session."""
+
+    channel: grpc.aio.Channel
+    metadata: Any
+
+
+class ChunkStore:
+    def __init__(self, data_roots: Sequence[str] = ()) -> None:
+        self._data_roots = data_roots
         self._contents: dict[str, NDArray[np.uint8]] = {}
 
     @property
-    def digests(self) -> frozenset[str]:
+    def abilities(self) -> frozenset[str]:
+        return frozenset({"chunks"})
+
+    @property
+    def keys(self) -> frozenset[str]:
         return frozenset(self._contents)
 
-    def __getitem__(self, shard: Shard) -> NDArray[np.uint8]:
-        return self._contents[shard.digest]
+    def keep(self, keys: Collection[str]) -> None:
+        """Drop all others. Called before loading, so that two slots never have to fit together."""
+        for key in self.keys.difference(keys):
+            del self._contents[key]
 
-    async def hold(
-        self, shards: Sequence[Shard], fetch: Callable[[str], AsyncIterable[FetchShardResponse]]
-    ) -> int:
-        """Hold just these shards, and return how many had to be fetched."""
-        # Others go first, so that the old and the new slot never have to fit together.
-        for digest in self.digests - {shard.digest for shard in shards}:
-            del self._contents[digest]
-        fetched = 0
-        for shard in shards:
-            if shard.digest not in self._contents:
-                self._contents[shard.digest] = await _download(shard, fetch(shard.digest))
-                fetched += 1
-        return fetched
+    async def load(self, chunk: Chunk, line: Line) -> NDArray[np.uint8]:
+        """The chunk's checked content, at once if it is held already."""
+        if chunk.key not in self._contents:
+            request = FetchShardRequest(digest=chunk.key)
+            call = ClusterServiceStub(line.channel).FetchShard(request, metadata=line.metadata)
+            try:
+                self._contents[chunk.key] = await _download(Shard(chunk.key, chunk.size), call)
+            finally:
+                call.cancel()
+        return self._contents[chunk.key]
+
+    async def attend(self, line: Line, main_abilities: frozenset[str]) -> None:
+        """Runs beside the session from its Welcome, and is cancelled with it."""
 
 
 async def _download(shard: Shard, chunks: AsyncIterable[FetchShardResponse]) -> NDArray[np.uint8]:

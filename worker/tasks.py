@@ -6,8 +6,7 @@ next round, so any number of `Terminate`s can be answered, each once.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeAlias
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -15,11 +14,8 @@ from nestcore.batch import Floats
 from nestcore.delays import Faults
 from nestcore.errors import ProtocolError
 from nestcore.limits import MAX_COEFFICIENT, within
-from nestcore.losses.kernel import theta_shape
 from nestcore.messages import Assign, Grant, Progress, Report, Result, Terminate
-
-Task: TypeAlias = Callable[[Floats], Iterator[Floats | None]]
-"""Given θ, yields None wherever it may be interrupted, and at last the partial gradient."""
+from nestcore.queries import Task
 
 
 class InjectedCrashError(Exception):
@@ -30,7 +26,7 @@ class TaskLoop:
     def __init__(self, grant: Grant, tasks: Sequence[Task], faults: Faults) -> None:
         self._grant, self._tasks, self._faults = grant, tasks, faults
         self._round = self._attempt = -1
-        self._theta = np.empty(0)
+        self._assign = Assign(-1, None)
         self._silent = True
         self._crash_after: int | None = None
         self._delays_s: tuple[float, ...] = ()
@@ -74,7 +70,7 @@ class TaskLoop:
             if now < self._start_at:
                 return []
             self._overslept_s, self._start_at = now - self._start_at, None
-            self._running = self._tasks[len(self._partials)](self._theta)
+            self._running = self._tasks[len(self._partials)](self._assign)
         partial = next(self._running)
         if partial is None:
             return []
@@ -90,11 +86,11 @@ class TaskLoop:
             if self._crash_after is not None:  # the round ended before the drawn point
                 raise InjectedCrashError
             theta = order.theta
-            if theta is None or theta.shape != theta_shape(grant.features, grant.classes):
-                raise ProtocolError("an Assign whose θ does not fit the shards")
+            if theta is None:
+                raise ProtocolError("an Assign for a new round without θ")
             if not within(theta, MAX_COEFFICIENT):
                 raise ProtocolError("an Assign whose θ is not finite")
-            self._round, self._theta = order.round, theta
+            self._round, self._assign = order.round, order
             self._partials, self._running, self._limit = [], None, len(self._tasks)
             self._requests = {} if grant.signals else {(self._limit, False): False}
         elif not (order.round == self._round and order.attempt > self._attempt and self._silent):

@@ -12,7 +12,6 @@ from typing import Literal, TypeAlias
 from nestcore import messages as m
 from nestcore.batch import Floats
 from nestcore.limits import MAX_RESULT_VALUE, within
-from nestcore.losses.kernel import theta_shape
 from nestcore.schemes import Scheme
 
 from .membership import RETURN_GRACE_S, Member, Membership
@@ -26,10 +25,11 @@ START_GRACE_S = 3.0
 @dataclass(frozen=True)
 class Job:
     scheme: Scheme
-    shards: tuple[m.Shard, ...]
-    features: int
-    classes: int
+    chunks: tuple[m.Chunk, ...]
+    problem: m.Problem
     wait_timeout_s: float
+    requires: frozenset[str] = frozenset()
+    """Abilities without which a worker is refused."""
 
 
 @dataclass(slots=True)
@@ -77,7 +77,7 @@ class Coordinator:
 
     def _reset(self) -> None:
         self._patience = Patience()
-        self._request: tuple[int, Floats] | None = None
+        self._request: tuple[int, Floats, m.Query] | None = None
         """A round that is wanted and has not started."""
         self._round: Round | None = None
         self._has_started = False
@@ -95,14 +95,16 @@ class Coordinator:
         self._reset()
         self.job = job
         slots = range(job.scheme.workers if job else 0)
-        self.membership.open_slots([frozenset(s.digest for s in self._shards_of(slot)) for slot in slots])
+        self.membership.open_slots(
+            [frozenset(c.key for task in self._tasks_of(slot) for c in task) for slot in slots]
+        )
         self._reseat(now)
         for member in self.membership.members.values():
             self._stand_by_if_spare(member)
         return self._flush()
 
-    def round_requested(self, number: int, theta: Floats, now: float) -> list[Instruction]:
-        self._request = number, theta
+    def round_requested(self, number: int, theta: Floats, query: m.Query, now: float) -> list[Instruction]:
+        self._request = number, theta, query
         self._review(now)
         return self._flush()
 
@@ -110,7 +112,7 @@ class Coordinator:
         if stale := self.membership.members.get(join.identity):
             self._expel(stale, "it connected again", now, at_fault=False)
         eligible_at = now + RETURN_GRACE_S if join.returning else now
-        member = Member(join.identity, join.name, join.held_digests, eligible_at)
+        member = Member(join.identity, join.name, join.held_digests, eligible_at, join.abilities)
         self.membership.members[member.identity] = member
         self._out.append(Send(member, m.Welcome()))
         self._reseat(now)
@@ -135,7 +137,7 @@ class Coordinator:
                 continue  # too late
             elif isinstance(report, m.Progress):
                 self._dispatch(self._round.task_finished(member.slot, now))
-            elif defect := self._defect_of(report):
+            elif defect := self._defect_of(report, self._round.answer_size):
                 self._expel(member, f"it sent {defect}", now)
                 self._reseat(now)
             else:
@@ -168,16 +170,18 @@ class Coordinator:
     def _is_current(self, member: Member) -> bool:
         return self.membership.members.get(member.identity) is member
 
-    def _shards_of(self, slot: int) -> tuple[m.Shard, ...]:
+    def _tasks_of(self, slot: int) -> tuple[tuple[m.Chunk, ...], ...]:
         assert self.job
-        return tuple(self.job.shards[index] for index in self.job.scheme.shards_of(slot))
+        chunks, shards = self.job.chunks, self.job.scheme.workers
+        return tuple(
+            chunks[index * len(chunks) // shards : (index + 1) * len(chunks) // shards]
+            for index in self.job.scheme.shards_of(slot)
+        )
 
     def _dispatch(self, orders: Orders) -> None:
         self._out += [Send(self.membership.ready[slot], order) for slot, order in orders]
 
-    def _defect_of(self, result: m.Result) -> str | None:
-        assert self.job
-        expected = math.prod(theta_shape(self.job.features, self.job.classes)) + 1
+    def _defect_of(self, result: m.Result, expected: int) -> str | None:
         if result.vector.shape != (expected,):
             return f"a result of shape {result.vector.shape} where {expected} numbers were due"
         if not within(result.vector, MAX_RESULT_VALUE):
@@ -214,11 +218,9 @@ class Coordinator:
         for member in self.membership.seat_spares(now):
             order: m.Order = m.Standby()
             if (slot := member.slot) is not None:
-                scheme, shards = job.scheme, self._shards_of(slot)
+                scheme, tasks = job.scheme, self._tasks_of(slot)
                 rows = scheme.coefficients(slot)
-                order = m.Grant(
-                    member.lease, slot, shards, rows, scheme.signals, job.features, job.classes, scheme.seed
-                )
+                order = m.Grant(member.lease, slot, tasks, rows, scheme.signals, job.problem, scheme.seed)
             self._out.append(Send(member, order))
         self._recount(now)
 

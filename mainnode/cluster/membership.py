@@ -18,6 +18,7 @@ class Member:
     held: frozenset[str]
     eligible_at: float
     """Before this time it gets only a slot whose shards it holds."""
+    abilities: frozenset[str] = frozenset()
     slot: int | None = None
     lease: int = 0
     ready: bool = False

@@ -17,7 +17,7 @@ from typing import TypeAlias
 import numpy as np
 
 from nestcore.batch import Floats
-from nestcore.messages import Assign, Result, Terminate
+from nestcore.messages import Assign, Query, Result, Terminate
 from nestcore.schemes import Cover, IllConditionedError, Piece, Plan, Scheme
 
 from .patience import Patience
@@ -46,8 +46,11 @@ class Outcome:
 
 
 class Round:
-    def __init__(self, scheme: Scheme, number: int, theta: Floats, patience: Patience, now: float) -> None:
+    def __init__(
+        self, scheme: Scheme, number: int, theta: Floats, query: Query, patience: Patience, now: float
+    ) -> None:
         self.number = number
+        self.query, self.answer_size = query, query.answer_size(theta)
         self.outcome: Outcome | None = None
         self._scheme, self._theta, self._patience, self._started = scheme, theta, patience, now
         slots = range(scheme.workers)
@@ -81,7 +84,7 @@ class Round:
         return min(self._others_due, self._results_due, self._silence_due)
 
     def started(self, slots: Iterable[int]) -> Orders:
-        first = Assign(self.number, self._theta)  # one object, so that it is serialised once
+        first = Assign(self.number, self._theta, 0, self.query)  # one object, so that it is serialised once
         for slot in slots:
             self._seat(slot, self._started)
         self._absent = set(range(self._scheme.workers)) - self._issued_at.keys()
@@ -89,7 +92,7 @@ class Round:
 
     def worker_seated(self, slot: int, now: float) -> Orders:
         # A new attempt means new draws, or a worker would meet the same injected crash on every restart.
-        assign = Assign(self.number, self._theta, self._attempts[slot])
+        assign = Assign(self.number, self._theta, self._attempts[slot], self.query)
         self._seat(slot, now)
         return [(slot, assign), *self._advance(now)]
 

@@ -1,5 +1,6 @@
 """Cuts a stream of rows into shard files, so that the data never has to fit in the main node's memory."""
 
+import contextlib
 import hashlib
 import zlib
 from collections.abc import Iterable, Iterator
@@ -9,12 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from nestcore.batch import Batch
-from nestcore.chunks import decode_shard, encode_segments
+from nestcore.chunks import decode_chunk, encode_segments
 from nestcore.errors import InputError, RunError
 from nestcore.limits import MAX_PARAMETERS
 from nestcore.losses.kernel import theta_shape
-from nestcore.messages import Shard
+from nestcore.messages import Chunk
 from nestcore.moments import Moments
+
+from .service import DataService
 
 
 @dataclass(frozen=True)
@@ -22,18 +25,32 @@ class Dataset:
     rows: int
     features: int
     classes: int
-    shards: tuple[Shard, ...]
+    chunks: tuple[Chunk, ...]
     files: tuple[Path, ...]
     segment_sizes: tuple[list[int], ...]
     moments: Moments
     fingerprint: str
     """Identifies the rows, however they were batched or sharded."""
 
+    @property
+    def requires(self) -> frozenset[str]:
+        """The abilities that a worker needs to load these chunks."""
+        return frozenset()
+
+    @contextlib.contextmanager
+    def offered(self, service: DataService) -> Iterator[None]:
+        """Workers can load the chunks meanwhile."""
+        service.files = {chunk.key: path for chunk, path in zip(self.chunks, self.files, strict=True)}
+        try:
+            yield
+        finally:
+            service.files = {}
+
     def batches(self) -> Iterator[Batch]:
         for path, sizes in zip(self.files, self.segment_sizes, strict=True):
             with path.open("rb") as file:
                 for size in sizes:
-                    yield from decode_shard(
+                    yield from decode_chunk(
                         np.frombuffer(file.read(size), np.uint8), self.features, self.classes
                     )
 
@@ -66,9 +83,13 @@ def spool(
             raise RunError(f"cannot spool the shards to {folder}: {error.strerror}") from None
     if not moments.total_weight > 0:
         raise InputError("every row has weight zero, so there is nothing to train on")
-    shards = tuple(Shard(d.hexdigest(), sum(sizes)) for d, sizes in zip(digests, segment_sizes, strict=True))
+    starts = [index * rows // workers for index in range(workers + 1)]
+    chunks = tuple(
+        Chunk(d.hexdigest(), sum(segment_sizes[i]), starts[i + 1] - starts[i], starts[i])
+        for i, d in enumerate(digests)
+    )
     identity = f"{rows}x{features}x{classes}:{fingerprint}"
-    return Dataset(rows, features, classes, shards, files, segment_sizes, moments, identity)
+    return Dataset(rows, features, classes, chunks, files, segment_sizes, moments, identity)
 
 
 def _cut(batches: Iterable[Batch], rows: int, workers: int) -> Iterator[tuple[int, Batch]]:

@@ -7,11 +7,12 @@ import numpy as np
 
 from nestcore.batch import Floats
 from nestcore.losses.kernel import Kernel, theta_shape
+from nestcore.messages import Problem
 from nestcore.schemes import make_scheme
 
 from ..cluster.coordinator import Announce, Job
-from ..cluster.round import Outcome
 from ..loading.spool import Dataset
+from ..observer import Observer
 from ..optimisers.descent import State, descend
 from ..optimisers.lbfgs import minimise
 from ..optimisers.objective import Objective, Point
@@ -31,22 +32,6 @@ class Position:
     @classmethod
     def at_zero(cls, dataset: Dataset) -> "Position":
         return cls(State(np.zeros(theta_shape(dataset.features, dataset.classes)).ravel()))
-
-
-class Observer:
-    """Is told how a fit goes. An exception from any method but `announced` ends the fit."""
-
-    def announced(self, announcement: Announce) -> None:
-        """Called on the server's thread."""
-
-    def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
-        """`started_at` is the Unix time of the round's first Assign."""
-
-    def advanced(self, position: Position) -> None:
-        """A fit resumed from here would repeat no round."""
-
-    def waiting(self) -> None:
-        """Called twice a second during a long round."""
 
 
 @dataclass(frozen=True)
@@ -105,10 +90,10 @@ def fit(
             observer.advanced(position)
 
     scheme = make_scheme(settings.scheme, settings.workers, settings.tolerance, settings.seed)
-    job = Job(scheme, dataset.shards, dataset.features, dataset.classes, settings.wait_timeout)
-    files = {shard.digest: path for shard, path in zip(dataset.shards, dataset.files, strict=True)}
+    problem = Problem(dataset.features, dataset.classes)
+    job = Job(scheme, dataset.chunks, problem, settings.wait_timeout, dataset.requires)
     optimise = minimise if settings.optimizer == "lbfgs" else descend
-    with server.running(job, files, announce):
+    with dataset.offered(server.data), server.running(job, announce):
         point = optimise(evaluate, objective.l1_weights, settings, position.state, save)
     save(position.state)
     return _conclude(point or _evaluate_here(dataset, objective, position.state.z), settings, position)

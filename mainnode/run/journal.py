@@ -16,9 +16,10 @@ from nestcore.records.storage import writing
 
 from ..cluster.coordinator import Announce
 from ..cluster.round import Outcome
+from ..observer import Observer
 from ..optimisers.objective import Point
 from .checkpoint import Checkpoint
-from .fitting import Observer, Position
+from .fitting import Position
 from .folder import RunFolder
 
 FORMAT = 1

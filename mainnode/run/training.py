@@ -15,11 +15,12 @@ from nestdata.options import DataOptions
 from nestdata.validation import evaluate
 
 from ..loading.spool import spool
+from ..observer import Observer
 from ..serving.server import Server
 from ..serving.service import ShortageError
 from ..settings import Settings
 from .checkpoint import Checkpoint
-from .fitting import Observer, Position, fit
+from .fitting import Position, fit
 from .folder import RunFolder
 from .journal import Journal
 
@@ -59,7 +60,7 @@ def train(run: Run, folder: RunFolder, server: Server, observers: list[Observer]
         "rows": dataset.rows,
         "features": dataset.features,
         "classes": dataset.classes,
-        "data_bytes": sum(shard.size for shard in dataset.shards),
+        "data_bytes": sum(chunk.size for chunk in dataset.chunks),
         "settings": settings.to_json(),
         "faults": faults,
     }

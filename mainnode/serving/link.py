@@ -1,7 +1,7 @@
 """One worker's stream on the server: its writer, its allowance of reports, and how it ends."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 import grpc
@@ -18,7 +18,7 @@ REPORTS_PER_SECOND = 100
 
 
 class Link:
-    def __init__(self, context: Any, encode: Callable[[Order], bytes], now: float) -> None:
+    def __init__(self, context: Any, encode: Callable[[Order], Awaitable[bytes]], now: float) -> None:
         self._context, self._encode = context, encode
         self._mailbox = Mailbox()
         self._has_mail = asyncio.Event()
@@ -46,6 +46,6 @@ class Link:
             self._has_mail.clear()
             while self._mailbox:
                 order = self._mailbox.take()
-                await self._context.write(self._encode(order))
+                await self._context.write(await self._encode(order))
                 if isinstance(order, Shutdown):
                     self.end(grpc.StatusCode.OK, "training is over")

@@ -4,8 +4,8 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 from ..cluster.coordinator import Announce
 from ..cluster.round import Outcome
+from ..observer import Observer
 from ..optimisers.objective import Point
-from ..run.fitting import Observer
 from ..settings import Settings
 from .server import Server
 

@@ -12,8 +12,7 @@ import os
 import queue
 import socket
 import threading
-from collections.abc import Callable, Coroutine, Iterator, Mapping
-from pathlib import Path
+from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, TypeVar
 
 import grpc
@@ -22,7 +21,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError, RunError
-from nestcore.messages import Shutdown
+from nestcore.messages import GRADIENT, Query, Shutdown
 from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import server_options
 from nestcore.wire.codec import SERVICE
@@ -63,7 +62,10 @@ class Server:
     async def _start(self, listen: Address, access: Access) -> int:
         credentials = access.server_credentials()
         self._service = ClusterService(access, self._outcomes.put)
-        self._server = grpc.aio.server(handlers=[self._service.handler()], options=server_options())
+        self.data = self._service.data
+        self._server = grpc.aio.server(
+            handlers=[self._service.handler(), *self.data.handlers()], options=server_options()
+        )
         self._health = health.aio.HealthServicer()
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
         check_port(listen, "--listen")
@@ -90,13 +92,11 @@ class Server:
         return len(membership.members), len(membership.ready)
 
     @contextlib.contextmanager
-    def running(
-        self, job: Job, files: Mapping[str, Path], announce: Callable[[Announce], None]
-    ) -> Iterator[None]:
+    def running(self, job: Job, announce: Callable[[Announce], None]) -> Iterator[None]:
         """Hand out the job's slots. `announce` is called on the background thread."""
 
         async def switch(job: Job | None) -> None:
-            self._service.set_job(job, files if job else {}, announce)
+            self._service.set_job(job, announce)
 
         while not self._outcomes.empty():  # an interrupted job may have left one
             self._outcomes.get()
@@ -106,9 +106,11 @@ class Server:
         finally:
             self._call(switch(None))
 
-    def run_round(self, number: int, theta: Floats, while_waiting: Callable[[], None]) -> Outcome:
+    def run_round(
+        self, number: int, theta: Floats, while_waiting: Callable[[], None], query: Query = GRADIENT
+    ) -> Outcome:
         """Block until the round is decoded, calling `while_waiting` every half second."""
-        self._loop.call_soon_threadsafe(self._service.start_round, number, theta)
+        self._loop.call_soon_threadsafe(self._service.start_round, number, theta, query)
         while True:
             try:
                 outcome = self._outcomes.get(timeout=0.5)

@@ -3,9 +3,8 @@
 import asyncio
 import logging
 import math
-import zlib
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import replace
 from time import monotonic  # the loop's own clock counts in whole milliseconds
 from typing import Any
 
@@ -15,19 +14,18 @@ from grpc import StatusCode
 from nestcore import messages as m
 from nestcore.batch import Floats
 from nestcore.errors import ProtocolError, RunError
-from nestcore.limits import MAX_WORKERS
-from nestcore.wire import cluster_pb2 as pb
+from nestcore.limits import MAX_CHUNKS, MAX_WORKERS
 from nestcore.wire.access import Access
-from nestcore.wire.codec import SERVICE, decode_reports, encode_order, parse
+from nestcore.wire.codec import SERVICE, decode_reports, encode_order
 
 from ..cluster.coordinator import Announce, Coordinator, Deliver, Expel, GiveUp, Instruction, Job, Send
 from ..cluster.membership import Member
 from ..cluster.round import Outcome
+from ..loading.service import DataService
 from .link import MAX_REPORTS_PER_FRAME, Link
 
 log = logging.getLogger(__name__)
 
-CHUNK_BYTES = 256 * 1024
 MAX_STREAMS = 4 * MAX_WORKERS
 JOIN_TIMEOUT_S = 10.0
 _LONGEST_NAME = 128
@@ -45,7 +43,7 @@ class ClusterService:
         self.coordinator = Coordinator()
         self.links: dict[Member, Link] = {}
         self._streams = 0
-        self._shard_files: Mapping[str, Path] = {}
+        self.data = DataService(self._admits, deliver)
         self._announce: Callable[[Announce], None] = lambda announcement: None
         self._shutdown: m.Shutdown | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -57,18 +55,15 @@ class ClusterService:
         # No serialisers: θ is encoded once for all workers, and malformed bytes are ours to refuse.
         calls: dict[str, Any] = {
             "Session": grpc.stream_stream_rpc_method_handler(self._session),
-            "FetchShard": grpc.unary_stream_rpc_method_handler(self._fetch_shard),
         }
         return grpc.method_handlers_generic_handler(SERVICE, calls)
 
-    def set_job(
-        self, job: Job | None, files: Mapping[str, Path], announce: Callable[[Announce], None]
-    ) -> None:
-        self._shard_files, self._announce = files, announce
+    def set_job(self, job: Job | None, announce: Callable[[Announce], None]) -> None:
+        self._announce = announce
         self._execute(self.coordinator.job_changed(job, monotonic()))
 
-    def start_round(self, number: int, theta: Floats) -> None:
-        self._execute(self.coordinator.round_requested(number, theta, monotonic()))
+    def start_round(self, number: int, theta: Floats, query: m.Query) -> None:
+        self._execute(self.coordinator.round_requested(number, theta, query, monotonic()))
 
     def dismiss(self, shutdown: m.Shutdown) -> None:
         """Send every worker home, those who come later too."""
@@ -153,8 +148,7 @@ class ClusterService:
                 )
                 self._refuse(context, StatusCode.FAILED_PRECONDITION, reason)
             elif (
-                max(len(join.name), len(join.identity)) > _LONGEST_NAME
-                or len(join.held_digests) > MAX_WORKERS
+                max(len(join.name), len(join.identity)) > _LONGEST_NAME or len(join.held_digests) > MAX_CHUNKS
             ):
                 raise ProtocolError(f"a name of over {_LONGEST_NAME} characters, or too many shards")
             else:
@@ -166,7 +160,14 @@ class ClusterService:
         return None
 
     async def _attend(self, join: m.Join, context: Any) -> None:
-        link = Link(context, self._encode, monotonic())
+        async def encode(order: m.Order) -> bytes:
+            if isinstance(order, m.Grant) and "chunks" not in join.abilities:
+                order = replace(order, shards=await self.data.as_shards(order.tasks))
+            elif isinstance(order, m.Welcome):
+                order = replace(order, abilities=order.abilities | self.data.abilities)
+            return self._encode(order)
+
+        link = Link(context, encode, monotonic())
         member, instructions = self.coordinator.worker_joined(join, monotonic())
         self.links[member] = link
         self._execute(instructions)
@@ -203,28 +204,3 @@ class ClusterService:
                 self._execute(self.coordinator.reports_arrived(member, reports, now))
         except ProtocolError as error:
             link.end(StatusCode.INVALID_ARGUMENT, f"it sent {error}")
-
-    async def _fetch_shard(self, data: bytes, context: Any) -> None:
-        if not self._admits(context):
-            return
-        request = pb.FetchShardRequest()
-        try:
-            parse(data, request)
-            file = self._shard_files[request.digest].open("rb", buffering=0)
-        except ProtocolError as error:
-            self._refuse(context, StatusCode.INVALID_ARGUMENT, f"it sent {error}")
-            return
-        except KeyError:
-            context.set_code(StatusCode.NOT_FOUND)
-            context.set_details("no such shard in the current job")
-            return
-        except OSError as error:
-            self._deliver(RunError(f"cannot read the spooled shard {error.filename}: {error.strerror}"))
-            context.set_code(StatusCode.UNAVAILABLE)
-            return
-        with file:
-            # A slow disk must not hold up the event loop, and with it the round.
-            while chunk := await asyncio.to_thread(file.read, CHUNK_BYTES):
-                await context.write(
-                    pb.FetchShardResponse(data=chunk, crc32=zlib.crc32(chunk)).SerializeToString()
-                )

@@ -27,7 +27,7 @@ _ONE = np.array(1.0)
 
 
 def theta_shape(features: int, classes: int) -> tuple[int, int]:
-    return features + 1, 1 if classes == 2 else classes
+    return features + 1, 1 if classes <= 2 else classes
 
 
 def blocks_of(batch: Batch, classes: int) -> Iterator[Batch]:

@@ -24,13 +24,15 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bnestcore/wire/cluster.proto\x12\x0bnestgrad.v1\"6\n\x0eSessionRequest\x12$\n\x07reports\x18\x01 \x03(\x0b\x32\x13.nestgrad.v1.Report\"\xaa\x01\n\x06Report\x12!\n\x04join\x18\x01 \x01(\x0b\x32\x11.nestgrad.v1.JoinH\x00\x12#\n\x05ready\x18\x02 \x01(\x0b\x32\x12.nestgrad.v1.ReadyH\x00\x12)\n\x08progress\x18\x03 \x01(\x0b\x32\x15.nestgrad.v1.ProgressH\x00\x12%\n\x06result\x18\x04 \x01(\x0b\x32\x13.nestgrad.v1.ResultH\x00\x42\x06\n\x04\x62ody\"\x8f\x02\n\x0fSessionResponse\x12\'\n\x07welcome\x18\x01 \x01(\x0b\x32\x14.nestgrad.v1.WelcomeH\x00\x12#\n\x05grant\x18\x02 \x01(\x0b\x32\x12.nestgrad.v1.GrantH\x00\x12\'\n\x07standby\x18\x03 \x01(\x0b\x32\x14.nestgrad.v1.StandbyH\x00\x12%\n\x06\x61ssign\x18\x04 \x01(\x0b\x32\x13.nestgrad.v1.AssignH\x00\x12+\n\tterminate\x18\x05 \x01(\x0b\x32\x16.nestgrad.v1.TerminateH\x00\x12)\n\x08shutdown\x18\x06 \x01(\x0b\x32\x15.nestgrad.v1.ShutdownH\x00\x42\x06\n\x04\x62ody\"i\n\x04Join\x12\x18\n\x10protocol_version\x18\x01 \x01(\r\x12\x10\n\x08identity\x18\x02 \x01(\t\x12\x0c\n\x04name\x18\x03 \x01(\t\x12\x14\n\x0cheld_digests\x18\x04 \x03(\t\x12\x11\n\treturning\x18\x05 \x01(\x08\"#\n\x07Welcome\x12\x18\n\x10protocol_version\x18\x01 \x01(\r\"\xb4\x01\n\x05Grant\x12\r\n\x05lease\x18\x01 \x01(\x04\x12\x0c\n\x04slot\x18\x02 \x01(\r\x12\"\n\x06shards\x18\x03 \x03(\x0b\x32\x12.nestgrad.v1.Shard\x12(\n\x0c\x63oefficients\x18\x04 \x03(\x0b\x32\x12.nestgrad.v1.Array\x12\x0f\n\x07signals\x18\x05 \x01(\x08\x12\x10\n\x08\x66\x65\x61tures\x18\x06 \x01(\r\x12\x0f\n\x07\x63lasses\x18\x07 \x01(\r\x12\x0c\n\x04seed\x18\x08 \x01(\x04\"\x16\n\x05Ready\x12\r\n\x05lease\x18\x01 \x01(\x04\"\t\n\x07Standby\"\x1b\n\x08Shutdown\x12\x0f\n\x07\x66\x61ilure\x18\x01 \x01(\t\"K\n\x06\x41ssign\x12\r\n\x05round\x18\x01 \x01(\x04\x12!\n\x05theta\x18\x02 \x01(\x0b\x32\x12.nestgrad.v1.Array\x12\x0f\n\x07\x61ttempt\x18\x03 \x01(\r\"\'\n\x08Progress\x12\r\n\x05round\x18\x01 \x01(\x04\x12\x0c\n\x04\x64one\x18\x02 \x01(\x08\"8\n\tTerminate\x12\r\n\x05round\x18\x01 \x01(\x04\x12\r\n\x05tasks\x18\x02 \x01(\r\x12\r\n\x05plain\x18\x03 \x01(\x08\"j\n\x06Result\x12\r\n\x05round\x18\x01 \x01(\x04\x12\r\n\x05tasks\x18\x02 \x01(\r\x12\"\n\x06vector\x18\x03 \x01(\x0b\x32\x12.nestgrad.v1.Array\x12\r\n\x05plain\x18\x04 \x01(\x08\x12\x0f\n\x07\x61ttempt\x18\x05 \x01(\r\"3\n\x05\x41rray\x12\r\n\x05\x64type\x18\x01 \x01(\t\x12\r\n\x05shape\x18\x02 \x03(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"%\n\x05Shard\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\x12\x0c\n\x04size\x18\x02 \x01(\x04\"#\n\x11\x46\x65tchShardRequest\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\"1\n\x12\x46\x65tchShardResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\r\n\x05\x63rc32\x18\x02 \x01(\x07\x32\xab\x01\n\x0e\x43lusterService\x12H\n\x07Session\x12\x1b.nestgrad.v1.SessionRequest\x1a\x1c.nestgrad.v1.SessionResponse(\x01\x30\x01\x12O\n\nFetchShard\x12\x1e.nestgrad.v1.FetchShardRequest\x1a\x1f.nestgrad.v1.FetchShardResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bnestcore/wire/cluster.proto\x12\x0bnestgrad.v1\"6\n\x0eSessionRequest\x12$\n\x07reports\x18\x01 \x03(\x0b\x32\x13.nestgrad.v1.Report\"\xaa\x01\n\x06Report\x12!\n\x04join\x18\x01 \x01(\x0b\x32\x11.nestgrad.v1.JoinH\x00\x12#\n\x05ready\x18\x02 \x01(\x0b\x32\x12.nestgrad.v1.ReadyH\x00\x12)\n\x08progress\x18\x03 \x01(\x0b\x32\x15.nestgrad.v1.ProgressH\x00\x12%\n\x06result\x18\x04 \x01(\x0b\x32\x13.nestgrad.v1.ResultH\x00\x42\x06\n\x04\x62ody\"\x8f\x02\n\x0fSessionResponse\x12\'\n\x07welcome\x18\x01 \x01(\x0b\x32\x14.nestgrad.v1.WelcomeH\x00\x12#\n\x05grant\x18\x02 \x01(\x0b\x32\x12.nestgrad.v1.GrantH\x00\x12\'\n\x07standby\x18\x03 \x01(\x0b\x32\x14.nestgrad.v1.StandbyH\x00\x12%\n\x06\x61ssign\x18\x04 \x01(\x0b\x32\x13.nestgrad.v1.AssignH\x00\x12+\n\tterminate\x18\x05 \x01(\x0b\x32\x16.nestgrad.v1.TerminateH\x00\x12)\n\x08shutdown\x18\x06 \x01(\x0b\x32\x15.nestgrad.v1.ShutdownH\x00\x42\x06\n\x04\x62ody\"|\n\x04Join\x12\x18\n\x10protocol_version\x18\x01 \x01(\r\x12\x10\n\x08identity\x18\x02 \x01(\t\x12\x0c\n\x04name\x18\x03 \x01(\t\x12\x14\n\x0cheld_digests\x18\x04 \x03(\t\x12\x11\n\treturning\x18\x05 \x01(\x08\x12\x11\n\tabilities\x18\x06 \x03(\t\"6\n\x07Welcome\x12\x18\n\x10protocol_version\x18\x01 \x01(\r\x12\x11\n\tabilities\x18\x02 \x03(\t\"\xfa\x01\n\x05Grant\x12\r\n\x05lease\x18\x01 \x01(\x04\x12\x0c\n\x04slot\x18\x02 \x01(\r\x12\"\n\x06shards\x18\x03 \x03(\x0b\x32\x12.nestgrad.v1.Shard\x12(\n\x0c\x63oefficients\x18\x04 \x03(\x0b\x32\x12.nestgrad.v1.Array\x12\x0f\n\x07signals\x18\x05 \x01(\x08\x12\x10\n\x08\x66\x65\x61tures\x18\x06 \x01(\r\x12\x0f\n\x07\x63lasses\x18\x07 \x01(\r\x12\x0c\n\x04seed\x18\x08 \x01(\x04\x12 \n\x05tasks\x18\t \x03(\x0b\x32\x11.nestgrad.v1.Task\x12\x0c\n\x04loss\x18\n \x01(\t\x12\x14\n\x0closs_options\x18\x0b \x01(\t\"*\n\x04Task\x12\"\n\x06\x63hunks\x18\x01 \x03(\x0b\x32\x12.nestgrad.v1.Chunk\"\x16\n\x05Ready\x12\r\n\x05lease\x18\x01 \x01(\x04\"\t\n\x07Standby\"\x1b\n\x08Shutdown\x12\x0f\n\x07\x66\x61ilure\x18\x01 \x01(\t\"n\n\x06\x41ssign\x12\r\n\x05round\x18\x01 \x01(\x04\x12!\n\x05theta\x18\x02 \x01(\x0b\x32\x12.nestgrad.v1.Array\x12\x0f\n\x07\x61ttempt\x18\x03 \x01(\r\x12!\n\x05query\x18\x04 \x01(\x0b\x32\x12.nestgrad.v1.Query\"\xa7\x01\n\x05Query\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0c\n\x04size\x18\x02 \x01(\x04\x12\x0f\n\x07options\x18\x03 \x01(\t\x12.\n\x06\x61rrays\x18\x04 \x03(\x0b\x32\x1e.nestgrad.v1.Query.ArraysEntry\x1a\x41\n\x0b\x41rraysEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.nestgrad.v1.Array:\x02\x38\x01\"\'\n\x08Progress\x12\r\n\x05round\x18\x01 \x01(\x04\x12\x0c\n\x04\x64one\x18\x02 \x01(\x08\"8\n\tTerminate\x12\r\n\x05round\x18\x01 \x01(\x04\x12\r\n\x05tasks\x18\x02 \x01(\r\x12\r\n\x05plain\x18\x03 \x01(\x08\"j\n\x06Result\x12\r\n\x05round\x18\x01 \x01(\x04\x12\r\n\x05tasks\x18\x02 \x01(\r\x12\"\n\x06vector\x18\x03 \x01(\x0b\x32\x12.nestgrad.v1.Array\x12\r\n\x05plain\x18\x04 \x01(\x08\x12\x0f\n\x07\x61ttempt\x18\x05 \x01(\r\"3\n\x05\x41rray\x12\r\n\x05\x64type\x18\x01 \x01(\t\x12\r\n\x05shape\x18\x02 \x03(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"S\n\x05\x43hunk\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0c\n\x04size\x18\x02 \x01(\x04\x12\x0c\n\x04rows\x18\x03 \x01(\x04\x12\x11\n\tfirst_row\x18\x04 \x01(\x04\x12\x0e\n\x06source\x18\x05 \x01(\t\"%\n\x05Shard\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\x12\x0c\n\x04size\x18\x02 \x01(\x04\"#\n\x11\x46\x65tchShardRequest\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\"1\n\x12\x46\x65tchShardResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\r\n\x05\x63rc32\x18\x02 \x01(\x07\x32\xab\x01\n\x0e\x43lusterService\x12H\n\x07Session\x12\x1b.nestgrad.v1.SessionRequest\x1a\x1c.nestgrad.v1.SessionResponse(\x01\x30\x01\x12O\n\nFetchShard\x12\x1e.nestgrad.v1.FetchShardRequest\x1a\x1f.nestgrad.v1.FetchShardResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'nestcore.wire.cluster_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_QUERY_ARRAYSENTRY']._loaded_options = None
+  _globals['_QUERY_ARRAYSENTRY']._serialized_options = b'8\001'
   _globals['_SESSIONREQUEST']._serialized_start=44
   _globals['_SESSIONREQUEST']._serialized_end=98
   _globals['_REPORT']._serialized_start=101
@@ -38,33 +40,41 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SESSIONRESPONSE']._serialized_start=274
   _globals['_SESSIONRESPONSE']._serialized_end=545
   _globals['_JOIN']._serialized_start=547
-  _globals['_JOIN']._serialized_end=652
-  _globals['_WELCOME']._serialized_start=654
-  _globals['_WELCOME']._serialized_end=689
-  _globals['_GRANT']._serialized_start=692
-  _globals['_GRANT']._serialized_end=872
-  _globals['_READY']._serialized_start=874
-  _globals['_READY']._serialized_end=896
-  _globals['_STANDBY']._serialized_start=898
-  _globals['_STANDBY']._serialized_end=907
-  _globals['_SHUTDOWN']._serialized_start=909
-  _globals['_SHUTDOWN']._serialized_end=936
-  _globals['_ASSIGN']._serialized_start=938
-  _globals['_ASSIGN']._serialized_end=1013
-  _globals['_PROGRESS']._serialized_start=1015
-  _globals['_PROGRESS']._serialized_end=1054
-  _globals['_TERMINATE']._serialized_start=1056
-  _globals['_TERMINATE']._serialized_end=1112
-  _globals['_RESULT']._serialized_start=1114
-  _globals['_RESULT']._serialized_end=1220
-  _globals['_ARRAY']._serialized_start=1222
-  _globals['_ARRAY']._serialized_end=1273
-  _globals['_SHARD']._serialized_start=1275
-  _globals['_SHARD']._serialized_end=1312
-  _globals['_FETCHSHARDREQUEST']._serialized_start=1314
-  _globals['_FETCHSHARDREQUEST']._serialized_end=1349
-  _globals['_FETCHSHARDRESPONSE']._serialized_start=1351
-  _globals['_FETCHSHARDRESPONSE']._serialized_end=1400
-  _globals['_CLUSTERSERVICE']._serialized_start=1403
-  _globals['_CLUSTERSERVICE']._serialized_end=1574
+  _globals['_JOIN']._serialized_end=671
+  _globals['_WELCOME']._serialized_start=673
+  _globals['_WELCOME']._serialized_end=727
+  _globals['_GRANT']._serialized_start=730
+  _globals['_GRANT']._serialized_end=980
+  _globals['_TASK']._serialized_start=982
+  _globals['_TASK']._serialized_end=1024
+  _globals['_READY']._serialized_start=1026
+  _globals['_READY']._serialized_end=1048
+  _globals['_STANDBY']._serialized_start=1050
+  _globals['_STANDBY']._serialized_end=1059
+  _globals['_SHUTDOWN']._serialized_start=1061
+  _globals['_SHUTDOWN']._serialized_end=1088
+  _globals['_ASSIGN']._serialized_start=1090
+  _globals['_ASSIGN']._serialized_end=1200
+  _globals['_QUERY']._serialized_start=1203
+  _globals['_QUERY']._serialized_end=1370
+  _globals['_QUERY_ARRAYSENTRY']._serialized_start=1305
+  _globals['_QUERY_ARRAYSENTRY']._serialized_end=1370
+  _globals['_PROGRESS']._serialized_start=1372
+  _globals['_PROGRESS']._serialized_end=1411
+  _globals['_TERMINATE']._serialized_start=1413
+  _globals['_TERMINATE']._serialized_end=1469
+  _globals['_RESULT']._serialized_start=1471
+  _globals['_RESULT']._serialized_end=1577
+  _globals['_ARRAY']._serialized_start=1579
+  _globals['_ARRAY']._serialized_end=1630
+  _globals['_CHUNK']._serialized_start=1632
+  _globals['_CHUNK']._serialized_end=1715
+  _globals['_SHARD']._serialized_start=1717
+  _globals['_SHARD']._serialized_end=1754
+  _globals['_FETCHSHARDREQUEST']._serialized_start=1756
+  _globals['_FETCHSHARDREQUEST']._serialized_end=1791
+  _globals['_FETCHSHARDRESPONSE']._serialized_start=1793
+  _globals['_FETCHSHARDRESPONSE']._serialized_end=1842
+  _globals['_CLUSTERSERVICE']._serialized_start=1845
+  _globals['_CLUSTERSERVICE']._serialized_end=2016
 # @@protoc_insertion_point(module_scope)

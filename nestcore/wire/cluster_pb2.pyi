@@ -41,27 +41,31 @@ class SessionResponse(_message.Message):
     def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., standby: _Optional[_Union[Standby, _Mapping]] = ..., assign: _Optional[_Union[Assign, _Mapping]] = ..., terminate: _Optional[_Union[Terminate, _Mapping]] = ..., shutdown: _Optional[_Union[Shutdown, _Mapping]] = ...) -> None: ...
 
 class Join(_message.Message):
-    __slots__ = ("protocol_version", "identity", "name", "held_digests", "returning")
+    __slots__ = ("protocol_version", "identity", "name", "held_digests", "returning", "abilities")
     PROTOCOL_VERSION_FIELD_NUMBER: _ClassVar[int]
     IDENTITY_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     HELD_DIGESTS_FIELD_NUMBER: _ClassVar[int]
     RETURNING_FIELD_NUMBER: _ClassVar[int]
+    ABILITIES_FIELD_NUMBER: _ClassVar[int]
     protocol_version: int
     identity: str
     name: str
     held_digests: _containers.RepeatedScalarFieldContainer[str]
     returning: bool
-    def __init__(self, protocol_version: _Optional[int] = ..., identity: _Optional[str] = ..., name: _Optional[str] = ..., held_digests: _Optional[_Iterable[str]] = ..., returning: _Optional[bool] = ...) -> None: ...
+    abilities: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, protocol_version: _Optional[int] = ..., identity: _Optional[str] = ..., name: _Optional[str] = ..., held_digests: _Optional[_Iterable[str]] = ..., returning: _Optional[bool] = ..., abilities: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("protocol_version",)
+    __slots__ = ("protocol_version", "abilities")
     PROTOCOL_VERSION_FIELD_NUMBER: _ClassVar[int]
+    ABILITIES_FIELD_NUMBER: _ClassVar[int]
     protocol_version: int
-    def __init__(self, protocol_version: _Optional[int] = ...) -> None: ...
+    abilities: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, protocol_version: _Optional[int] = ..., abilities: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Grant(_message.Message):
-    __slots__ = ("lease", "slot", "shards", "coefficients", "signals", "features", "classes", "seed")
+    __slots__ = ("lease", "slot", "shards", "coefficients", "signals", "features", "classes", "seed", "tasks", "loss", "loss_options")
     LEASE_FIELD_NUMBER: _ClassVar[int]
     SLOT_FIELD_NUMBER: _ClassVar[int]
     SHARDS_FIELD_NUMBER: _ClassVar[int]
@@ -70,6 +74,9 @@ class Grant(_message.Message):
     FEATURES_FIELD_NUMBER: _ClassVar[int]
     CLASSES_FIELD_NUMBER: _ClassVar[int]
     SEED_FIELD_NUMBER: _ClassVar[int]
+    TASKS_FIELD_NUMBER: _ClassVar[int]
+    LOSS_FIELD_NUMBER: _ClassVar[int]
+    LOSS_OPTIONS_FIELD_NUMBER: _ClassVar[int]
     lease: int
     slot: int
     shards: _containers.RepeatedCompositeFieldContainer[Shard]
@@ -78,7 +85,16 @@ class Grant(_message.Message):
     features: int
     classes: int
     seed: int
-    def __init__(self, lease: _Optional[int] = ..., slot: _Optional[int] = ..., shards: _Optional[_Iterable[_Union[Shard, _Mapping]]] = ..., coefficients: _Optional[_Iterable[_Union[Array, _Mapping]]] = ..., signals: _Optional[bool] = ..., features: _Optional[int] = ..., classes: _Optional[int] = ..., seed: _Optional[int] = ...) -> None: ...
+    tasks: _containers.RepeatedCompositeFieldContainer[Task]
+    loss: str
+    loss_options: str
+    def __init__(self, lease: _Optional[int] = ..., slot: _Optional[int] = ..., shards: _Optional[_Iterable[_Union[Shard, _Mapping]]] = ..., coefficients: _Optional[_Iterable[_Union[Array, _Mapping]]] = ..., signals: _Optional[bool] = ..., features: _Optional[int] = ..., classes: _Optional[int] = ..., seed: _Optional[int] = ..., tasks: _Optional[_Iterable[_Union[Task, _Mapping]]] = ..., loss: _Optional[str] = ..., loss_options: _Optional[str] = ...) -> None: ...
+
+class Task(_message.Message):
+    __slots__ = ("chunks",)
+    CHUNKS_FIELD_NUMBER: _ClassVar[int]
+    chunks: _containers.RepeatedCompositeFieldContainer[Chunk]
+    def __init__(self, chunks: _Optional[_Iterable[_Union[Chunk, _Mapping]]] = ...) -> None: ...
 
 class Ready(_message.Message):
     __slots__ = ("lease",)
@@ -97,14 +113,35 @@ class Shutdown(_message.Message):
     def __init__(self, failure: _Optional[str] = ...) -> None: ...
 
 class Assign(_message.Message):
-    __slots__ = ("round", "theta", "attempt")
+    __slots__ = ("round", "theta", "attempt", "query")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     THETA_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    QUERY_FIELD_NUMBER: _ClassVar[int]
     round: int
     theta: Array
     attempt: int
-    def __init__(self, round: _Optional[int] = ..., theta: _Optional[_Union[Array, _Mapping]] = ..., attempt: _Optional[int] = ...) -> None: ...
+    query: Query
+    def __init__(self, round: _Optional[int] = ..., theta: _Optional[_Union[Array, _Mapping]] = ..., attempt: _Optional[int] = ..., query: _Optional[_Union[Query, _Mapping]] = ...) -> None: ...
+
+class Query(_message.Message):
+    __slots__ = ("kind", "size", "options", "arrays")
+    class ArraysEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: Array
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    OPTIONS_FIELD_NUMBER: _ClassVar[int]
+    ARRAYS_FIELD_NUMBER: _ClassVar[int]
+    kind: str
+    size: int
+    options: str
+    arrays: _containers.MessageMap[str, Array]
+    def __init__(self, kind: _Optional[str] = ..., size: _Optional[int] = ..., options: _Optional[str] = ..., arrays: _Optional[_Mapping[str, Array]] = ...) -> None: ...
 
 class Progress(_message.Message):
     __slots__ = ("round", "done")
@@ -147,6 +184,20 @@ class Array(_message.Message):
     shape: _containers.RepeatedScalarFieldContainer[int]
     data: bytes
     def __init__(self, dtype: _Optional[str] = ..., shape: _Optional[_Iterable[int]] = ..., data: _Optional[bytes] = ...) -> None: ...
+
+class Chunk(_message.Message):
+    __slots__ = ("key", "size", "rows", "first_row", "source")
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    FIRST_ROW_FIELD_NUMBER: _ClassVar[int]
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
+    key: str
+    size: int
+    rows: int
+    first_row: int
+    source: str
+    def __init__(self, key: _Optional[str] = ..., size: _Optional[int] = ..., rows: _Optional[int] = ..., first_row: _Optional[int] = ..., source: _Optional[str] = ...) -> None: ...
 
 class Shard(_message.Message):
     __slots__ = ("digest", "size")

@@ -1,8 +1,10 @@
 """Between messages and their bytes. Whatever is malformed raises ProtocolError."""
 
 import functools
+import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 from google.protobuf.message import DecodeError, Message
@@ -25,18 +27,16 @@ def encode_order(order: m.Order) -> bytes:
             frame.assign.round, frame.assign.attempt = order.round, order.attempt
             if order.theta is not None:
                 _pack(order.theta, frame.assign.theta)
+            if order.query is not m.GRADIENT:
+                _pack_query(order.query, frame.assign.query)
         case m.Terminate():
             body = frame.terminate
             body.round, body.tasks, body.plain = order.round, order.tasks, order.plain
         case m.Grant():
-            grant = frame.grant
-            grant.lease, grant.slot, grant.signals = order.lease, order.slot, order.signals
-            grant.features, grant.classes, grant.seed = order.features, order.classes, order.seed
-            grant.shards.extend(pb.Shard(digest=shard.digest, size=shard.size) for shard in order.shards)
-            for row in order.coefficients:
-                _pack(row, grant.coefficients.add())
+            _pack_grant(order, frame.grant)
         case m.Welcome():
             frame.welcome.protocol_version = order.protocol_version
+            frame.welcome.abilities.extend(sorted(order.abilities))
         case m.Standby():
             frame.standby.SetInParent()
         case m.Shutdown():
@@ -51,17 +51,15 @@ def decode_order(data: bytes) -> m.Order:
         case "assign":
             assign = frame.assign
             theta = _unpack(assign.theta) if assign.HasField("theta") else None
-            return m.Assign(assign.round, theta, assign.attempt)
+            query = _unpack_query(assign.query) if assign.HasField("query") else m.GRADIENT
+            return m.Assign(assign.round, theta, assign.attempt, query)
         case "terminate":
             body = frame.terminate
             return m.Terminate(body.round, body.tasks, body.plain)
         case "grant":
-            g = frame.grant
-            shards = tuple(m.Shard(shard.digest, shard.size) for shard in g.shards)
-            rows = tuple(_unpack(row) for row in g.coefficients)
-            return m.Grant(g.lease, g.slot, shards, rows, g.signals, g.features, g.classes, g.seed)
+            return _unpack_grant(frame.grant)
         case "welcome":
-            return m.Welcome(frame.welcome.protocol_version)
+            return m.Welcome(frame.welcome.protocol_version, frozenset(frame.welcome.abilities))
         case "standby":
             return m.Standby()
         case "shutdown":
@@ -88,6 +86,7 @@ def encode_reports(reports: Iterable[m.Report]) -> bytes:
                 join.identity, join.name, join.returning = report.identity, report.name, report.returning
                 join.protocol_version = report.protocol_version
                 join.held_digests.extend(sorted(report.held_digests))
+                join.abilities.extend(sorted(report.abilities))
     return frame.SerializeToString()
 
 
@@ -118,7 +117,8 @@ def _decode_report(entry: pb.Report) -> m.Report:
             return m.Ready(entry.ready.lease)
         case "join":
             j = entry.join
-            return m.Join(j.identity, j.name, frozenset(j.held_digests), j.returning, j.protocol_version)
+            held, abilities = frozenset(j.held_digests), frozenset(j.abilities)
+            return m.Join(j.identity, j.name, held, j.returning, j.protocol_version, abilities)
     raise ProtocolError("a message of unknown kind")
 
 
@@ -127,6 +127,57 @@ def parse(data: bytes, into: Message) -> None:
         into.ParseFromString(data)
     except DecodeError:
         raise ProtocolError("bytes that are not a message of this protocol") from None
+
+
+def _pack_grant(grant: m.Grant, into: pb.Grant) -> None:
+    problem = grant.problem
+    into.lease, into.slot, into.signals, into.seed = grant.lease, grant.slot, grant.signals, grant.seed
+    into.features, into.classes = problem.features, problem.classes
+    into.loss, into.loss_options = problem.loss, _pack_json(problem.options)
+    into.shards.extend(pb.Shard(digest=shard.digest, size=shard.size) for shard in grant.shards)
+    for chunks in () if grant.shards else grant.tasks:
+        into.tasks.add().chunks.extend(
+            pb.Chunk(key=c.key, size=c.size, rows=c.rows, first_row=c.first_row, source=_pack_json(c.source))
+            for c in chunks
+        )
+    for row in grant.coefficients:
+        _pack(row, into.coefficients.add())
+
+
+def _unpack_grant(grant: pb.Grant) -> m.Grant:
+    tasks = tuple(
+        tuple(m.Chunk(c.key, c.size, c.rows, c.first_row, _unpack_json(c.source)) for c in task.chunks)
+        for task in grant.tasks
+    ) or tuple((m.Chunk(shard.digest, shard.size),) for shard in grant.shards)
+    rows = tuple(_unpack(row) for row in grant.coefficients)
+    problem = m.Problem(
+        grant.features, grant.classes, grant.loss or "logistic", _unpack_json(grant.loss_options)
+    )
+    return m.Grant(grant.lease, grant.slot, tasks, rows, grant.signals, problem, grant.seed)
+
+
+def _pack_query(query: m.Query, into: pb.Query) -> None:
+    into.kind, into.size, into.options = query.kind, query.size, _pack_json(query.options)
+    for name, array in query.arrays.items():
+        _pack(array, into.arrays[name])
+
+
+def _unpack_query(query: pb.Query) -> m.Query:
+    arrays = {name: _unpack(array) for name, array in query.arrays.items()}
+    return m.Query(query.kind, query.size, _unpack_json(query.options), arrays)
+
+
+def _pack_json(values: Mapping[str, Any]) -> str:
+    return json.dumps(values, separators=(",", ":")) if values else ""
+
+
+def _unpack_json(text: str) -> dict[str, Any]:
+    try:
+        if isinstance(values := json.loads(text or "{}"), dict):
+            return values
+    except (ValueError, RecursionError):
+        pass
+    raise ProtocolError("options that are not a JSON object")
 
 
 def _pack(array: Floats, into: pb.Array) -> None:

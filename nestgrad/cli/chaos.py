@@ -16,6 +16,7 @@ from click.core import ParameterSource
 
 from nestcore.errors import InputError, RunError
 from nestcore.records.storage import write_json
+from nestcore.wording import printable
 from nestgrad.chaos import scenario as scenarios
 from nestgrad.chaos.cluster import Cluster
 from nestgrad.chaos.compose import ComposeCluster
@@ -27,7 +28,6 @@ from nestgrad.chaos.trial import Trial, conduct
 from nestgrad.chaos.verdict import describe
 from nestgrad.cli.data_options import data_options, data_options_from
 from nestgrad.cli.job_options import job_options, settings_from
-from nestgrad.cli.logs import printable
 from nestgrad.cli.options import Decorator, fault_options, faults_from, option
 from nestgrad.cli.service_options import log_options, start_logs
 

@@ -13,8 +13,8 @@ from rich.table import Table
 from rich.text import Text
 
 from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.optimisers.objective import Point
-from nestgrad.mainnode.run.fitting import Observer
 from nestgrad.mainnode.settings import Settings
 
 _BARS = "▁▂▃▄▅▆▇█"

@@ -5,12 +5,9 @@ import logging
 import sys
 from datetime import UTC, datetime
 
+from nestcore.wording import printable
+
 PACKAGES = ("nestgrad", "nestdata", "nestcore")
-
-
-def printable(text: str) -> str:
-    """Names from users' data stay text: control characters can neither forge a line nor drive a terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 class PlainFormatter(logging.Formatter):

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nestgrad.cli.logs import printable
+from nestcore.wording import printable
 from nestgrad.mainnode.cluster.coordinator import Announce
 from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.optimisers.objective import Point
-from nestgrad.mainnode.run.fitting import Observer
 from nestgrad.mainnode.settings import Settings
 
 log = logging.getLogger(__name__)

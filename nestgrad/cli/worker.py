@@ -25,6 +25,14 @@ if TYPE_CHECKING:
     help="Give up after this long without a main node.",
 )
 @option("--name", help="For the main node's log.  [default: host/pid]")
+@option("--zone", default="", metavar="NAME", help="Copies of the data go to different zones.")
+@option(
+    "--data-root",
+    multiple=True,
+    metavar="PATH_OR_URL",
+    help="Let this worker read data from under here. Repeat it for several places.",
+)
+@option("--allow", multiple=True, metavar="MODULE:FUNCTION", help="A loss that it may import. Repeatable.")
 @threads_option
 @fault_options
 @option("--tls-server-name", metavar="NAME", help="The name in the main node's certificate, if not its host.")
@@ -57,5 +65,12 @@ def worker_settings_from(values: dict[str, Any]) -> "WorkerSettings":
 
     connect = Address.parse(values["connect"], "--connect")
     return WorkerSettings(
-        connect, access_from(values), faults_from(values), values["connect_timeout"], values["name"] or ""
+        connect,
+        access_from(values),
+        faults_from(values),
+        values["connect_timeout"],
+        values["name"] or "",
+        values["zone"],
+        values["data_root"],
+        values["allow"],
     )

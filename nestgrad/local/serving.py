@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from nestcore.wire.access import Access, Address
 from nestgrad.local.fleet import Fleet
-from nestgrad.mainnode.run.fitting import Observer
+from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.serving.server import Server
 
 

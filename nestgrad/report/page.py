@@ -15,11 +15,11 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from nestcore.errors import InputError
+from nestcore.wording import printable
 from nestgrad.analysis.comparison import Comparison, can_compare, compare
 from nestgrad.analysis.fit import fit_delays
 from nestgrad.analysis.latency import RoundTime
 from nestgrad.analysis.runlog import Model, Outcome, Run, read_model, read_run
-from nestgrad.cli.logs import printable
 from nestgrad.report import canvas, charts, text, timeline
 from nestgrad.report.charts import Shown
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from nestcore.batch import Batch
-from nestcore.chunks import decode_shard, encode_segments
+from nestcore.chunks import decode_chunk, encode_segments
 from nestcore.errors import ProtocolError
 
 X = np.arange(15.0).reshape(5, 3) % 4
@@ -21,7 +21,7 @@ def test_segments_come_back_as_views():
     data = content(
         Batch(X, LABELS), Batch(sparse.csr_array(X), LABELS, X[:, 0]).between(1, 4), Batch(nothing, LABELS)
     )
-    dense, part, empty = decode_shard(data, 3, 3)
+    dense, part, empty = decode_chunk(data, 3, 3)
     assert np.array_equal(dense.features, X)
     assert dense.weights is None
     assert np.array_equal(part.features.toarray(), X[1:4])
@@ -34,12 +34,12 @@ def test_segments_come_back_as_views():
 @pytest.mark.parametrize(("cut", "features", "classes"), [(-80, 3, 3), (None, 2, 3), (None, 3, 2)])
 def test_a_shard_that_does_not_fit_is_refused(cut, features, classes):
     with pytest.raises(ProtocolError):
-        decode_shard(content(Batch(sparse.csr_array(X), LABELS))[:cut], features, classes)
+        decode_chunk(content(Batch(sparse.csr_array(X), LABELS))[:cut], features, classes)
 
 
 def test_a_tall_batch_becomes_blocks_stored_by_columns():
     tall = np.random.default_rng(0).random((3000, 100))
-    blocks = decode_shard(content(Batch(tall, np.zeros(3000, np.int32))), 100, 3)
+    blocks = decode_chunk(content(Batch(tall, np.zeros(3000, np.int32))), 100, 3)
     assert len(blocks) > 1
     assert blocks[0].features.flags.f_contiguous
     assert np.array_equal(np.vstack([block.features for block in blocks]), tall)

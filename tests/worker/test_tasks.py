@@ -5,7 +5,7 @@ import pytest
 
 from nestcore.delays import Faults
 from nestcore.errors import ProtocolError
-from nestcore.messages import Assign, Grant, Progress, Result, Shard, Terminate
+from nestcore.messages import Assign, Grant, Problem, Progress, Result, Terminate
 from nestgrad.worker.tasks import InjectedCrashError, TaskLoop
 
 THETA = np.ones((2, 1))
@@ -15,7 +15,7 @@ ROWS = (np.array([1.0]), np.array([2.0, 3.0]), np.array([4.0, 5.0, 6.0]))
 def task_loop(signals=True, **faults):
     """Three tasks of two blocks each, whose partial gradients are 1, 10 and 100."""
     tasks = [lambda theta, size=size: iter([None, np.full(3, size)]) for size in (1.0, 10.0, 100.0)]
-    return TaskLoop(Grant(1, 0, (Shard("", 0),) * 3, ROWS, signals, 1, 2, 0), tasks, Faults(**faults))
+    return TaskLoop(Grant(1, 0, ((),) * 3, ROWS, signals, Problem(1, 2), 0), tasks, Faults(**faults))
 
 
 def told(reports):
@@ -84,9 +84,7 @@ def test_a_certain_crash_comes_before_any_result_at_varying_points():
     assert flags_sent == {0, 1, 2}
 
 
-@pytest.mark.parametrize(
-    "order", [Assign(2, np.ones((3, 1))), Assign(2, THETA * np.nan), Assign(2, None), Terminate(1, 4)]
-)
+@pytest.mark.parametrize("order", [Assign(2, THETA * np.nan), Assign(2, None), Terminate(1, 4)])
 def test_orders_that_make_no_sense_are_refused(order):
     loop = task_loop()
     loop.receive(Assign(1, THETA), 0)

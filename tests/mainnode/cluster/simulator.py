@@ -75,7 +75,7 @@ class Process:
         else:
             self.tasks, self.wake_token = None, order
             if isinstance(order, m.Grant):
-                needed = frozenset(shard.digest for shard in order.shards)
+                needed = frozenset(chunk.key for task in order.tasks for chunk in task)
                 self.held &= needed
                 self.world.counts["downloads"] += len(needed - self.held)
                 self.later(LOAD_S * len(needed - self.held), self.loaded, order, needed)
@@ -83,13 +83,13 @@ class Process:
     def loaded(self, grant, needed):
         if self.wake_token is grant:
             self.held, self.slot = needed, grant.slot
-            self.tasks = TaskLoop(grant, [self.task(int(s.digest)) for s in grant.shards], self.world.faults)
+            self.tasks = TaskLoop(grant, [self.task(int(c.key)) for (c,) in grant.tasks], self.world.faults)
             self.stream.to_main([m.Ready(grant.lease)])
 
     def task(self, shard):
-        def steps(theta):
+        def steps(assign):
             self.computed += 1
-            yield PARTIALS[shard] * theta[0, 0]
+            yield PARTIALS[shard] * assign.theta[0, 0]
 
         return steps
 
@@ -165,8 +165,8 @@ class World:
     ):
         self.scheme = cached_scheme(name, workers, tolerance, seed)
         self.faults, self.latency_s = faults or Faults(delay_shift=0.01), latency_s
-        shards = tuple(m.Shard(str(index), 1) for index in range(workers))
-        self.job = Job(self.scheme, shards, features=1, classes=2, wait_timeout_s=wait_s)
+        shards = tuple(m.Chunk(str(index), 1) for index in range(workers))
+        self.job = Job(self.scheme, shards, m.Problem(1, 2), wait_timeout_s=wait_s)
         self.total = PARTIALS[:workers].sum(axis=0)
         self.now, self.events, self.serial = 0.0, [], itertools.count()
         self.streams, self.counts, self.announcements = {}, Counter(), []
@@ -203,7 +203,9 @@ class World:
     def request(self):
         # θ scales every partial gradient, so a result from another round would show in the sum.
         self.execute(
-            self.coordinator.round_requested(self.round, np.full((2, 1), 1.0 * self.round), self.now)
+            self.coordinator.round_requested(
+                self.round, np.full((2, 1), 1.0 * self.round), m.GRADIENT, self.now
+            )
         )
 
     def finish_round(self, within_s=1000):

@@ -4,10 +4,10 @@ import random
 from collections import Counter
 
 import pytest
-from tests.simulation import simulator
 
 from nestcore.delays import Faults
 from nestcore.schemes.codes import ComponentCode
+from tests.mainnode.cluster import simulator
 from tests.mainnode.cluster.simulator import World, strike
 
 SCHEDULES, PARTS = 10_000, 4

@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from nestcore.batch import Batch
-from nestcore.chunks import decode_shard
+from nestcore.chunks import decode_chunk
 from nestcore.errors import InputError, RunError
 from nestgrad.mainnode.loading.spool import spool
 
@@ -22,7 +22,7 @@ def spooled(folder, workers, step, features=X, rows=50, weights=WEIGHTS):
 @pytest.mark.parametrize("workers", [1, 7, 64])
 def test_shards_hold_every_row_once_and_evenly(tmp_path, workers):
     dataset = spooled(tmp_path, workers, step=9)
-    sizes = [sum(b.rows for b in decode_shard(np.fromfile(file, np.uint8), 3, 2)) for file in dataset.files]
+    sizes = [sum(b.rows for b in decode_chunk(np.fromfile(file, np.uint8), 3, 2)) for file in dataset.files]
     assert max(sizes) - min(sizes) <= 1
     assert np.array_equal(np.vstack([batch.features for batch in dataset.batches()]), X)
 

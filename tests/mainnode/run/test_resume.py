@@ -15,8 +15,8 @@ from nestcore.records.storage import replacing
 from nestdata.options import DataOptions
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
+from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.run.checkpoint import Checkpoint
-from nestgrad.mainnode.run.fitting import Observer
 from nestgrad.mainnode.run.folder import RunFolder
 from nestgrad.mainnode.run.training import Run, train
 from nestgrad.mainnode.settings import Settings

@@ -45,11 +45,11 @@ class Peer:
 @pytest.fixture
 def dial():
     """Makes peers of a one-slot job in round 5. Afterwards an honest one must still be able to end it."""
-    job = Job(make_scheme("nested", 1, 0), (m.Shard("a", 0),), features=1, classes=2, wait_timeout_s=30)
+    job = Job(make_scheme("nested", 1, 0), (m.Chunk("a", 0),), m.Problem(1, 2), wait_timeout_s=30)
     peers = []
     with (
         contextlib.closing(Server(Address("127.0.0.1", 0), Access())) as server,
-        server.running(job, {}, lambda announcement: None),
+        server.running(job, lambda announcement: None),
         grpc.insecure_channel(str(server.address), client_options()) as channel,
         ThreadPoolExecutor(1) as pool,
     ):

@@ -68,10 +68,10 @@ def test_a_shard_download_needs_the_token_too(services):
         session = channel.stream_stream(f"/{SERVICE}/Session")
         orders = session(iter(reports.get, None), metadata=right, wait_for_ready=True, timeout=60)
         grant = next(order for order in map(decode_order, orders) if isinstance(order, messages.Grant))
-        (shard,) = grant.shards
+        ((shard,),) = grant.tasks
 
         def download(metadata):
-            request = cluster_pb2.FetchShardRequest(digest=shard.digest).SerializeToString()
+            request = cluster_pb2.FetchShardRequest(digest=shard.key).SerializeToString()
             chunks = channel.unary_stream(f"/{SERVICE}/FetchShard")(request, metadata=metadata)
             return b"".join(cluster_pb2.FetchShardResponse.FromString(chunk).data for chunk in chunks)
 

@@ -19,7 +19,7 @@ REPORTS = [
 ]
 ORDERS = [
     m.Welcome(),
-    m.Grant(1, 2, (m.Shard("a", 3),), (np.array([0.5]),), True, 4, 2, 9),
+    m.Grant(1, 2, ((m.Chunk("a", 3),),), (np.array([0.5]),), True, m.Problem(4, 2), 9),
     m.Standby(),
     m.Assign(1, np.arange(6.0).reshape(3, 2)),
     m.Assign(1, None, 2),
