@@ -22,7 +22,8 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/buf lint proto
+	@if command -v buf > /dev/null || [ -n "$$TESTS_MAY_NOT_SKIP" ]; then buf lint proto; \
+	else echo "skipped: buf lint, since buf is not installed"; fi
 	$(BIN)/python proto/generate.py --check
 
 proto: $(VENV)/.dev
