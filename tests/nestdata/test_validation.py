@@ -1,13 +1,17 @@
+import json
+
 import numpy as np
 import pytest
 from sklearn import metrics
+from sklearn.calibration import calibration_curve
 
 from nestcore.batch import Batch
+from nestcore.errors import ProtocolError
 from nestdata import validation
 from nestdata.encoding.features import Encoding, IndexedEncoding
 from nestdata.encoding.labels import Classes
 from nestdata.model import Model
-from nestdata.validation import evaluate
+from nestdata.validation import Totals, evaluate
 
 
 def example(classes, rows, weighted=False, decimals=0):
@@ -66,3 +70,69 @@ def test_a_confident_mistake_has_a_finite_loss():
     features = 1e6 * model.coef
     scores = evaluate(model, [Batch(features, np.zeros(1, np.int32))])
     assert scores["log_loss"] == pytest.approx(model.scores(features)[0, 1])
+
+
+def added_up(model, batch, rows, capacity):
+    totals = Totals(model, capacity)
+    for start in reversed(range(0, batch.rows, rows)):
+        part = Totals(model, capacity).add([batch.between(start, start + rows)])
+        totals.add_json(json.loads(json.dumps(part.to_json(), allow_nan=False)))
+    return totals
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_totals_that_travelled_add_up_to_the_exact_scores(classes):
+    model, batch = example(classes, 2000, weighted=True, decimals=1)
+    totals = added_up(model, batch, 300, validation.SHARED_SCORES)
+    assert totals.scores() == pytest.approx(expected_scores(model, batch), rel=1e-12)
+    assert {curve["auc_error"] for curve in totals.curves()} == {0}
+
+
+def test_merged_scores_do_not_depend_on_the_cut_and_state_their_error():
+    model, batch = example(2, 20_000, weighted=True, decimals=6)
+    curves = [added_up(model, batch, rows, 1024).curves()[0] for rows in (200, 7000, 20_000)]
+    assert [curve["auc"] for curve in curves] == pytest.approx([curves[0]["auc"]] * 3, rel=1e-12)
+    assert 0 < abs(curves[0]["auc"] - expected_scores(model, batch)["auc"]) < curves[0]["auc_error"] < 0.005
+
+
+def test_totals_of_many_rows_take_few_bytes():
+    model, batch = example(2, 400_000, decimals=9)
+    assert len(json.dumps(Totals(model).add([batch]).to_json())) < 400_000
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [{"format": 2}, {"sums": [1]}, {"rankings": []}, {"rankings": [{"dropped_bits": 0, "groups": "AAAA"}]}],
+)
+def test_damaged_totals_are_refused(damage):
+    model, batch = example(2, 10)
+    with pytest.raises(ProtocolError, match="validation result"):
+        Totals(model).add_json(Totals(model).add([batch]).to_json() | damage)
+
+
+@pytest.mark.parametrize("decimals", [0, 6])
+def test_the_roc_curve_is_short_and_lies_on_scikit_learns(decimals):
+    model, batch = example(2, 5000, weighted=True, decimals=decimals)
+    (curve,) = Totals(model).add([batch]).curves()
+    scores = model.scores(batch.features)[:, 1]
+    exact = metrics.roc_curve(batch.labels, scores, sample_weight=batch.weights, drop_intermediate=False)
+    points = np.array(curve["roc"])
+    assert (curve["class"], curve["roc"][0], curve["roc"][-1]) == ("b", [0, 0], [1, 1])
+    assert len(points) <= 102
+    assert np.abs(points[:, None] - np.transpose(exact[:2])).max(axis=2).min(axis=1).max() < 1e-5
+    assert metrics.auc(*points.T) == pytest.approx(curve["auc"], abs=1e-3)
+
+
+def test_the_calibration_curve_is_scikit_learns():
+    model, batch = example(2, 5000, decimals=6)
+    chances = model.probabilities(batch.features)[:, 1]
+    observed, predicted = calibration_curve(batch.labels, chances, n_bins=10, strategy="quantile")
+    (curve,) = Totals(model).add([batch]).curves()
+    np.testing.assert_allclose(curve["calibration"], np.transpose([predicted, observed]))
+
+
+def test_offsets_count_as_a_feature_with_coefficient_one():
+    model, batch = example(2, 500, decimals=3)
+    offsets = batch.features[:, 1] * model.coef[0, 1]
+    moved = Batch(batch.features * [1, 0], batch.labels, offsets=offsets)
+    assert evaluate(model, [moved]) == pytest.approx(expected_scores(model, batch))
