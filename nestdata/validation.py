@@ -129,7 +129,7 @@ class Totals:
     def _add_quantities(self, batch: Batch, weights: Floats) -> tuple[Floats, float]:
         means = self._model.means(batch.features, batch.offsets)
         self._rankings[1].add(means, weights * batch.labels, weights)
-        return self._model.deviances(batch.labels, means), 0.0
+        return self._model.deviances(batch), 0.0
 
     def to_json(self) -> dict[str, Any]:
         return {

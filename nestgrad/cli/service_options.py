@@ -20,12 +20,17 @@ log_options = group(
     option("--quiet", is_flag=True, help="Log only warnings and errors."),
 )
 threads_option = option("--threads", type=click.IntRange(1, 1024), default=1, help="BLAS threads per worker.")
+http_option = option("--http", metavar="HOST:PORT", help="Serve the live page there, such as 127.0.0.1:8080.")
 service_options = group(
     option("--token-file", type=_FILE, help="File with the join token, in place of NESTGRAD_TOKEN."),
     option("--tls-cert", type=_FILE, help="This end's certificate, as PEM."),
     option("--tls-key", type=_FILE, help="Its private key."),
     option("--tls-ca", type=_FILE, help="The authority that the other end's certificate must come from."),
-    option("--http", metavar="HOST:PORT", help="Serve /healthz and /readyz, and on the main node /metrics."),
+    option(
+        "--http",
+        metavar="HOST:PORT",
+        help="Serve /healthz and /readyz, and on the main node /metrics and the live page.",
+    ),
     log_options,
 )
 
