@@ -1,54 +1,138 @@
-"""A trained model, and model.json."""
+"""A trained model, and model.json.
 
+The file has one top-level key a line. The long lines are written and parsed in pieces, because a Python
+object for each of a million numbers and names would take many times the memory of the model itself.
+"""
+
+import itertools
 import json
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nestcore.batch import Floats, Matrix
+from nestcore.batch import Batch, Floats, Matrix
 from nestcore.errors import InputError
+from nestcore.losses.families import DEFAULT_POWER, Family, make_family
+from nestcore.records.storage import replacing
 from nestdata.encoding.features import Encoding
 
-FORMAT = 1
+FORMAT = 2
+"""A reader of format 1 ignores keys that it does not know, so a model that it would get wrong has this."""
 MODEL_FILE = "model.json"
+_PIECE_ITEMS = 2**15
+_PIECE_BYTES = 2**19
+_COEF_LINE = re.compile(rb'  "coef": \[(?:\[[-+.e\d, ]++\](?:, )?)++\],\n')
+
+
+@dataclass(frozen=True, eq=False)
+class StandardErrors:
+    """In the shapes of the model's own arrays, with NaN for a coefficient that was not estimated."""
+
+    coef: Floats
+    intercept: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     encoding: Encoding
     coef: Floats
-    """As in scikit-learn: one row for two classes, else a row for each class. In the data's own units."""
+    """As in scikit-learn: a row for each of three or more classes, else one row. In the data's own units."""
     intercept: Floats
+    family: str = "logistic"
+    power: float | None = None
+    standard_errors: StandardErrors | None = None
 
     def __post_init__(self) -> None:
         classes = len(self.encoding.classes)
-        shape = (1 if classes == 2 else classes, self.encoding.n_features)
-        if self.coef.shape != shape or self.intercept.shape != shape[:1]:
-            raise ValueError(f"'coef' and 'intercept' do not fit {classes} classes and {shape[1]} features")
+        if self.is_classifier != bool(classes):
+            raise ValueError(f"the {self.family} family does not go with {classes} classes")
+        shape = (classes if classes > 2 else 1, self.encoding.n_features)
+        for arrays in filter(None, (self, self.standard_errors)):
+            if arrays.coef.shape != shape or arrays.intercept.shape != shape[:1]:
+                what = f"{classes} classes and {shape[1]} features" if classes else f"{shape[1]} features"
+                raise ValueError(f"'coef' and 'intercept' do not fit {what}")
 
-    def scores(self, features: Matrix) -> Floats:
-        """Rows × classes; the probabilities are their softmax."""
+    @property
+    def is_classifier(self) -> bool:
+        return self.family == "logistic"
+
+    @cached_property
+    def _family(self) -> Family:
+        return make_family(self.family, self.power)
+
+    def scores(self, features: Matrix, offsets: Floats | None = None) -> Floats:
+        """Rows × classes, whose softmax is the probabilities. For quantities, a single column."""
         scores: Floats = features @ self.coef.T + self.intercept
-        return np.hstack([np.zeros_like(scores), scores]) if len(self.coef) == 1 else scores
+        if offsets is not None:
+            scores += offsets[:, None]
+        return np.hstack([np.zeros_like(scores), scores]) if len(self.encoding.classes) == 2 else scores
 
-    def probabilities(self, features: Matrix) -> Floats:
+    def probabilities(self, features: Matrix, offsets: Floats | None = None) -> Floats:
         """Rows × classes, in the order of `encoding.classes`."""
-        scores = self.scores(features)
+        scores = self.scores(features, offsets)
         odds: Floats = np.exp(scores - scores.max(axis=1, keepdims=True))
         odds /= odds.sum(axis=1, keepdims=True)
         return odds
 
+    @np.errstate(over="ignore")
+    def means(self, features: Matrix, offsets: Floats | None = None) -> Floats:
+        """The quantity that is expected for each row."""
+        return self._family.means(self.scores(features, offsets)[:, 0])
+
+    @np.errstate(over="ignore")
+    def deviances(self, batch: Batch) -> Floats:
+        """Each row's deviance, without its weight, where the labels are quantities."""
+        return 2 * self._family.losses(self.scores(batch.features, batch.offsets)[:, 0], batch.labels)
+
+    def save(self, path: Path) -> None:
+        with replacing(path) as file:
+            file.writelines(piece.encode() for piece in self._text())
+
     def to_json(self) -> dict[str, Any]:
-        return {
-            "format": FORMAT,
-            "classes": self.encoding.classes,
-            "features": self.encoding.features,
-            "coef": self.coef.tolist(),
-            "intercept": self.intercept.tolist(),
-            "encoding": self.encoding.to_json(),
-        }
+        return dict(json.loads("".join(self._text())))
+
+    def _text(self) -> Iterator[str]:
+        encoding = self.encoding
+        plain = self.is_classifier
+        plain = plain and not getattr(encoding, "needs_format_2", False)
+        yield f'{{\n  "format": {1 if plain else FORMAT}'
+        yield _entry("family", self.family)
+        if self.family == "tweedie":
+            yield _entry("power", self.power or DEFAULT_POWER)
+        yield _entry("classes", encoding.classes)
+        yield ',\n  "features": '
+        yield from _list_text(encoding.features)
+        yield ',\n  "coef": ['
+        for index, row in enumerate(self.coef):
+            yield ", " if index else ""
+            yield from _list_text(row.flat)
+        yield "]" + _entry("intercept", self.intercept.tolist())
+        if errors := self.standard_errors:
+            nulled = {"coef": _nulled(errors.coef), "intercept": _nulled(errors.intercept)}
+            yield _entry("standard_errors", nulled)
+        yield _entry("encoding", encoding.to_json()) + "\n}\n"
+
+
+def _entry(key: str, value: Any) -> str:
+    return f',\n  "{key}": {json.dumps(value, allow_nan=False)}'
+
+
+def _nulled(numbers: Floats) -> Any:
+    return np.where(np.isfinite(numbers), numbers, np.array(None)).tolist()
+
+
+def _list_text(items: Iterable[Any]) -> Iterator[str]:
+    remaining, separator = iter(items), ""
+    yield "["
+    while piece := list(itertools.islice(remaining, _PIECE_ITEMS)):
+        yield separator + json.dumps(piece, allow_nan=False)[1:-1]
+        separator = ", "
+    yield "]"
 
 
 def load_model(path: str | Path) -> Model:
@@ -66,14 +150,29 @@ def load_model(path: str | Path) -> Model:
     if "coef" not in stored and "encoding" not in stored:
         raise _not_a_model(path)
     try:
-        encoding = Encoding.from_json(stored["encoding"], stored["classes"])
-        # Column-major, so that the product with a sparse matrix does not copy it for every batch.
-        return Model(encoding, np.asfortranarray(_numbers(stored, "coef")), _numbers(stored, "intercept"))
+        return _model_from(stored)
     except KeyError as error:
         reason = f"{error} is missing"
     except (TypeError, ValueError, OverflowError) as error:
         reason = str(error)
     raise InputError(f"{path} is damaged: {reason}; restore it or train again")
+
+
+def _model_from(stored: dict[str, Any]) -> Model:
+    encoding = Encoding.from_json(stored["encoding"], stored["classes"])
+    family, power = stored.get("family", "logistic"), stored.get("power")
+    if family != "logistic":
+        try:
+            make_family(family, power)
+        except (InputError, TypeError):
+            raise ValueError("its 'family' or 'power' is not known") from None
+    if (errors := stored.get("standard_errors")) is not None:
+        errors = StandardErrors(_numbers(errors, "coef"), _numbers(errors, "intercept"))
+    # Column-major, so that the product with a sparse matrix does not copy it for every batch.
+    coef, intercept = np.asfortranarray(_numbers(stored, "coef")), _numbers(stored, "intercept")
+    if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
+        raise ValueError("'coef' or 'intercept' holds values that are not finite numbers")
+    return Model(encoding, coef, intercept, family, power, errors)
 
 
 def _not_a_model(path: Path) -> InputError:
@@ -84,24 +183,48 @@ def _read_json(path: Path) -> Any:
     try:
         with path.open("rb") as file:
             # Data given in the model's place can be huge, so it is turned away by its first bytes.
-            if b"{" not in (start := file.read(64)):
+            if b"{" not in file.peek(64)[:64]:
                 raise _not_a_model(path)
-            content = start + file.read()
+            return _parse(file)
     except OSError as error:
         raise InputError(
             f"cannot read {path}: {error.strerror}; give the {MODEL_FILE} of a finished run"
         ) from None
-    try:
-        return json.loads(content)
-    except (ValueError, RecursionError) as error:
+    except InputError:
+        raise
+    except (ValueError, OverflowError, RecursionError) as error:
         raise InputError(f"{path} is damaged or not JSON ({error}); restore it or train again") from None
 
 
+def _parse(lines: Iterable[bytes]) -> Any:
+    """Any JSON will do. In our own layout, the coefficients are read apart, and the names not at all."""
+    rest, coef = [], None
+    for line in lines:
+        if line.startswith(b'  "features": [') and line.endswith(b'"],\n'):
+            line = b"\n"
+        elif _COEF_LINE.fullmatch(line):
+            coef, line = _matrix(line), b'"coef": null,\n'
+        rest.append(line)
+    stored = json.loads(b"".join(rest))
+    return stored | {"coef": coef} if coef is not None and isinstance(stored, dict) else stored
+
+
+def _matrix(line: bytes) -> list[Floats]:
+    rows, start = [], line.index(b"[") + 1
+    while start := line.find(b"[", start) + 1:
+        end, pieces = line.index(b"]", start), []
+        while start <= end:
+            stop = line.find(b",", start + _PIECE_BYTES, end)
+            stop = end if stop < 0 else stop
+            pieces.append(np.array(json.loads(b"[%s]" % line[start:stop]), np.float64))
+            start = stop + 1
+        rows.append(np.concatenate(pieces))
+    return rows
+
+
 def _numbers(stored: dict[str, Any], key: str) -> Floats:
+    """A null becomes NaN."""
     try:
-        numbers = np.array(stored[key], np.float64)
+        return np.array(stored[key], np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{key!r} is not an array of numbers") from None
-    if not np.isfinite(numbers).all():
-        raise ValueError(f"{key!r} holds values that are not finite numbers")
-    return numbers

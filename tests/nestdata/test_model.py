@@ -1,11 +1,12 @@
 import json
+import tracemalloc
 
 import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
 
 from nestcore.errors import InputError
-from nestdata.model import Model, load_model
+from nestdata.model import Model, StandardErrors, load_model
 from tests.nestdata.reading import load, write
 
 TABLE = "x,city,y\n1,a,no\n,b,yes\n4,a,yes\n2,,no\n"
@@ -42,7 +43,10 @@ def complaint(path):
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
-        ({"format": 2}, "upgrade nestgrad"),
+        ({"format": 3}, "upgrade nestgrad"),
+        ({"family": "cauchy"}, "'family' or 'power' is not known"),
+        ({"family": "poisson"}, "does not go with 2 classes"),
+        ({"standard_errors": {"coef": [[1]], "intercept": [1]}}, "do not fit"),
         ({"format": "1"}, "not a nestgrad model"),
         ({"coef": [[1, 2]]}, "do not fit 2 classes and 4 features"),
         ({"coef": [[1, 2, 3, "x"]]}, "'coef' is not an array of numbers"),
@@ -70,3 +74,26 @@ def test_other_files_are_not_models(tmp_path, model):
     assert "not a nestgrad model" in complaint(write(tmp_path, TABLE))
     assert "not a nestgrad model" in complaint(write(tmp_path, '{"format": 1, "converged": true}'))
     assert "damaged or not JSON" in complaint(write(tmp_path, json.dumps(model.to_json())[:-20]))
+
+
+def test_standard_errors_are_stored_with_null_where_there_is_none(tmp_path, model):
+    errors = StandardErrors(np.array([[0.5, np.nan, 2, 3]]), np.array([0.25]))
+    Model(model.encoding, model.coef, model.intercept, standard_errors=errors).save(tmp_path / "model.json")
+    stored = json.loads((tmp_path / "model.json").read_text())
+    assert stored["format"] == 1
+    assert stored["standard_errors"] == {"coef": [[0.5, None, 2, 3]], "intercept": [0.25]}
+    np.testing.assert_array_equal(load_model(tmp_path).standard_errors.coef, errors.coef)
+
+
+def test_a_wide_model_comes_back_exactly_and_is_read_in_little_memory(tmp_path):
+    encoding = load(tmp_path, "0 1:2\n1 100000:1\n2 2:1\n").data.encoding
+    coef = np.random.default_rng(0).normal(size=(3, 100_000))
+    Model(encoding, coef, np.zeros(3)).save(path := tmp_path / "model.json")
+    tracemalloc.start()
+    try:
+        np.testing.assert_array_equal(load_model(path).coef[:, ::7], coef[:, ::7])
+        assert tracemalloc.get_traced_memory()[1] < 2.2 * path.stat().st_size
+    finally:
+        tracemalloc.stop()
+    path.write_text(json.dumps(json.loads(path.read_text()), indent=2))
+    np.testing.assert_array_equal(load_model(path).coef, coef)
