@@ -2,17 +2,10 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
-NAMES = (
-    "kernel",
-    "schemes",
-    "overhead",
-    "compute",
-    "faults",
-    "against_dask",
-    "startup",
-    "analysis",
-    "memory",
+NAMES = sorted(
+    path.stem for path in Path(__file__).parent.glob("[a-z]*.py") if '"__main__"' in path.read_text()
 )
 
 if __name__ == "__main__":
