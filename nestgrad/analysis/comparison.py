@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from nestcore.errors import InputError
+from nestcore.records.run import Run
 from nestgrad.analysis.latency import SIGNALLING, RoundTime
-from nestgrad.analysis.runlog import Run
 from nestgrad.analysis.stopping import Floats
 
 

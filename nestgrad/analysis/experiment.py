@@ -8,8 +8,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from nestcore.errors import InputError, RunError
+from nestcore.records.run import Run, read_run
 from nestgrad.analysis.latency import RoundTime
-from nestgrad.analysis.runlog import Run, read_run
 
 _DATA = "sample:iris"  # so small that a task's time is its injected delay
 

@@ -18,8 +18,8 @@ from scipy import optimize, special
 
 from nestcore.delays import Faults
 from nestcore.errors import InputError
+from nestcore.records.run import Run
 from nestgrad.analysis.latency import SIGNALLING, RoundTime
-from nestgrad.analysis.runlog import Run
 from nestgrad.analysis.stopping import Floats
 
 MIN_TASKS = 30

@@ -9,11 +9,11 @@ import click
 from click.core import ParameterSource
 
 from nestcore.errors import InputError, RunError
+from nestcore.records.run import Run, read_run
 from nestcore.wording import counted
 from nestgrad.analysis.comparison import Comparison, compare
 from nestgrad.analysis.experiment import run_cluster
 from nestgrad.analysis.latency import PAPER_WORKERS, SCHEMES, RoundTime, paper_faults
-from nestgrad.analysis.runlog import Run, read_run
 from nestgrad.cli.logs import configure_logs
 from nestgrad.cli.options import delay_options, option
 from nestgrad.mainnode.settings import default_tolerance

@@ -12,12 +12,12 @@ import click
 from nestcore.delays import Faults
 from nestcore.errors import InputError
 from nestcore.limits import MAX_WORKERS
+from nestcore.records.run import Run, read_run
 from nestcore.wording import counted, printable
 from nestgrad.analysis.comparison import Comparison
 from nestgrad.analysis.fit import fit_delays
 from nestgrad.analysis.latency import PAPER_WORKERS, SCHEMES, RoundTime
 from nestgrad.analysis.planner import MAX_UNFINISHED, SLACK, Candidate, Plan, affordable_tolerance, plan
-from nestgrad.analysis.runlog import Run, read_run
 from nestgrad.cli.logs import configure_logs
 from nestgrad.cli.options import delay_options, option
 from nestgrad.report import text

@@ -5,9 +5,9 @@ from scipy import stats
 
 from nestcore.delays import Faults
 from nestcore.errors import InputError
+from nestcore.records.run import read_run
 from nestgrad.analysis.comparison import compare
 from nestgrad.analysis.latency import SCHEMES
-from nestgrad.analysis.runlog import read_run
 from tests.nestgrad.analysis.simulated import PAPER, write_run
 
 

@@ -6,9 +6,9 @@ import pytest
 
 from nestcore.delays import Faults
 from nestcore.errors import InputError
+from nestcore.records.run import read_run
 from nestgrad.analysis.fit import fit_delays
 from nestgrad.analysis.latency import SCHEMES
-from nestgrad.analysis.runlog import read_run
 from tests.nestgrad.analysis.simulated import PAPER, write_run
 
 

@@ -4,7 +4,7 @@ from dataclasses import asdict
 import pytest
 
 from nestcore.errors import InputError
-from nestgrad.analysis.runlog import read_model, read_run
+from nestcore.records.run import read_run
 from tests.nestgrad.analysis.simulated import PAPER, edit_json, edit_round, write_run
 
 
@@ -56,7 +56,7 @@ def test_a_diverged_objective(folder, objective):
         ({"progress_s": [[1.0]]}, "lists 1 slots, but the run has 8"),
         ({"events": [{"kind": "lost"}]}, '"time" is missing'),
         ({"events": [3]}, "expected a JSON object"),
-        ({"format": 2}, "upgrade nestgrad"),
+        ({"format": 3}, "upgrade nestgrad"),
     ],
 )
 def test_a_bad_field_is_named_with_its_line(folder, change, message):
@@ -95,11 +95,3 @@ def test_not_a_run(tmp_path):
         read_run(tmp_path)
     with pytest.raises(InputError, match="is not a folder"):
         read_run(tmp_path / "missing")
-
-
-def test_the_model(folder):
-    edit_json(folder / "model.json", classes=[0, 1])
-    assert read_model(folder).classes == ["0", "1"]
-    edit_json(folder / "model.json", coef=[[1.0]])
-    with pytest.raises(InputError, match="does not match"):
-        read_model(folder)
