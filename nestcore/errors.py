@@ -1,5 +1,20 @@
 """Failures that a user can act on. The command line prints them as one line, without a traceback."""
 
+import errno
+
+TRY_AGAIN_EXIT_CODE = 75
+"""EX_TEMPFAIL in sysexits.h: a service that exits with it should be started again."""
+
+_PASSING_ERRNOS = {
+    getattr(errno, name)
+    for names in (
+        "EIO ENOSPC EDQUOT ESTALE ENOLCK",  # storage
+        "ENOMEM EMFILE ENFILE",
+        "ETIMEDOUT ENOTCONN EHOSTDOWN EHOSTUNREACH",  # as a network file system reports them
+    )
+    for name in names.split()
+}
+
 
 class NestgradError(Exception):
     """Base of every error that nestgrad raises on purpose."""
@@ -13,8 +28,16 @@ class InputError(NestgradError, ValueError):
     exit_code = 2
 
 
+class FolderBusyError(InputError):
+    """Another main node holds the run's folder. It may be one that is just being replaced."""
+
+
 class RunError(NestgradError, RuntimeError):
     """The run failed although its input was acceptable."""
+
+
+class TemporaryError(RunError):
+    """The cause may pass by itself, as the outage of an object store does."""
 
 
 class QueryError(RunError):
@@ -27,3 +50,14 @@ class UnsupportedError(RunError):
 
 class ProtocolError(NestgradError):
     """The peer, not this process, broke the protocol."""
+
+
+def may_pass(error: BaseException | None) -> bool:
+    """Whether the same command may well succeed later. An error is judged with those that led to it."""
+    while error:
+        if isinstance(error, TemporaryError | MemoryError):
+            return True
+        if isinstance(error, OSError) and error.errno in _PASSING_ERRNOS:
+            return True
+        error = error.__cause__ or error.__context__
+    return False
