@@ -1,16 +1,19 @@
 """The `nestgrad` program: finds the command, and turns errors into one line and an exit code."""
 
 import importlib
+import logging
 import os
 import signal
 import sys
+from dataclasses import dataclass
 from types import FrameType
 from typing import NoReturn
 
 import click
 
-from nestcore.errors import NestgradError
-from nestgrad.cli.logs import report_error
+from nestcore.errors import TRY_AGAIN_EXIT_CODE, NestgradError, may_pass
+from nestgrad.cli.environment import unknown_variables
+from nestgrad.cli.logs import configure_logs, report_error
 from nestgrad.local.blas import blas_environment
 
 # Listed here so that `--help` imports no command, and a worker none but its own.
@@ -29,6 +32,22 @@ COMMANDS = {
 }
 
 
+@dataclass
+class Invocation:
+    restartable: bool = False
+    """Whether the command is a service that loses nothing by being started again."""
+
+
+def _warn_of_unknown_variables(command: click.Command, arguments: list[str]) -> None:
+    """Before the options are parsed, since a misspelt variable may be why that fails."""
+    own = [parameter.envvar for parameter in command.params if isinstance(parameter.envvar, str)]
+    if warnings := list(unknown_variables(os.environ, own)):
+        values = command.make_context(None, list(arguments), resilient_parsing=True).params
+        configure_logs(values.get("log_format") or "text")
+        for warning in warnings:
+            logging.getLogger("nestgrad").warning("%s", warning)
+
+
 class LazyCommands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -38,6 +57,15 @@ class LazyCommands(click.Group):
             return None
         command: click.Command = importlib.import_module(f"nestgrad.cli.{cmd_name}").command
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, arguments = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            _warn_of_unknown_variables(command, arguments)
+            ctx.ensure_object(Invocation).restartable = name == "worker"
+        return name, command, arguments
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -53,38 +81,50 @@ def program() -> None:
     """
 
 
+@dataclass(frozen=True)
+class Ending:
+    exit_code: int
+    cause: str = ""
+
+
 def _unwind(signal_number: int, frame: FrameType | None) -> NoReturn:
     """Leave through every `finally`, as Ctrl-C does, so that checkpoints are saved and workers stopped."""
     raise SystemExit(128 + signal_number)
 
 
-def _run(arguments: list[str] | None) -> int:
-    try:
-        code = program.main(arguments, prog_name="nestgrad", standalone_mode=False)
-        sys.stdout.flush()
-        return code if isinstance(code, int) else 0
-    except click.ClickException as error:
-        error.show()
-        return error.exit_code
-    except (click.Abort, KeyboardInterrupt):
-        report_error("interrupted")
-        return 128 + signal.SIGINT
-    except NestgradError as error:
-        report_error(str(error))
-        return error.exit_code
-    except BrokenPipeError:  # as in `nestgrad predict … | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
-    except OSError as error:
-        report_error(f"{error.filename}: {error.strerror}" if error.filename else str(error))
-        return 1
-    except MemoryError:
-        report_error("out of memory")
-        return 1
+def _explain(error: NestgradError | OSError | MemoryError) -> Ending:
+    if isinstance(error, NestgradError):
+        return Ending(error.exit_code, str(error))
+    if isinstance(error, OSError):
+        return Ending(1, f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    return Ending(1, "out of memory")
 
 
-def main(arguments: list[str] | None = None) -> NoReturn:
+def run(arguments: list[str] | None = None) -> Ending:
+    """Run a command and report its error. SIGTERM leaves it as SystemExit."""
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its failures reach the user in our own words
     os.environ.update(blas_environment(1))  # idle BLAS threads spin, on cores that the workers need
     signal.signal(signal.SIGTERM, _unwind)
-    sys.exit(_run(arguments))
+    invocation = Invocation()
+    try:
+        code = program.main(arguments, prog_name="nestgrad", standalone_mode=False, obj=invocation)
+        sys.stdout.flush()
+        return Ending(code if isinstance(code, int) else 0)
+    except click.ClickException as error:
+        error.show()
+        return Ending(error.exit_code, error.format_message())
+    except (click.Abort, KeyboardInterrupt):
+        ending = Ending(128 + signal.SIGINT, "interrupted")
+    except BrokenPipeError:  # as in `nestgrad predict … | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Ending(1)
+    except (NestgradError, OSError, MemoryError) as error:
+        ending = _explain(error)
+        if invocation.restartable and may_pass(error):
+            ending = Ending(TRY_AGAIN_EXIT_CODE, ending.cause)
+    report_error(ending.cause)
+    return ending
+
+
+def main(arguments: list[str] | None = None) -> NoReturn:
+    sys.exit(run(arguments).exit_code)
