@@ -1,38 +1,125 @@
-"""Each feature's weighted mean and variance, gathered batch by batch for the preconditioner."""
+"""What the optimisers know of the rows before the first round, gathered batch by batch."""
 
 import numpy as np
 
 from nestcore.batch import Batch, Floats
+from nestcore.errors import ProtocolError
+
+_PIECE_NUMBERS = 64 * 1024
+"""A dense batch is crossed five times, so it is taken in pieces that stay in the processor's cache."""
+_SCALARS = 7
 
 
 class Moments:
+    """Weighted means and variances, and ranges. Two of them merge into that of all their rows."""
+
     def __init__(self, features: int) -> None:
         self.total_weight = 0.0
+        self.heaviest_weight = 0.0
         self.mean: Floats = np.zeros(features)
+        self.lowest: Floats = np.full(features, np.inf)
+        self.highest: Floats = np.full(features, -np.inf)
+        """No value lies outside these two. For sparse rows the range always includes zero."""
+        self.class_weights: Floats = np.zeros(0)
+        """The total weight of each class, up to the last one seen."""
+        self.label_mean = 0.0
+        """Of labels that are quantities."""
+        self.offset_mean = 0.0
         self._squares: Floats = np.zeros(features)
         """The weighted sum of squared distances from the mean."""
+        self._label_squares = 0.0
 
     @property
     def variance(self) -> Floats:
         return self._squares / self.total_weight
 
+    @property
+    def label_variance(self) -> float:
+        return self._label_squares / self.total_weight
+
     def add(self, batch: Batch) -> None:
         weights = np.ones(batch.rows) if batch.weights is None else batch.weights
-        weight = float(weights.sum())
-        if not weight:
+        if not weights.any():
             return
-        matrix = batch.features
-        mean = (weights @ matrix) / weight
-        # Distances from the batch's own mean: raw squares would drown a column such as a timestamp.
-        if batch.is_sparse:
-            columns, entry_weights = matrix.indices, np.repeat(weights, np.diff(matrix.indptr))
-            stored = np.bincount(columns, entry_weights * (matrix.data - mean[columns]) ** 2, len(mean))
-            weight_of_zeros = weight - np.bincount(columns, entry_weights, len(mean))
-            squares = stored + np.where(weight_of_zeros > 1e-12 * weight, weight_of_zeros, 0.0) * mean**2
+        part = Moments(len(self.mean))
+        part.total_weight, part.heaviest_weight = float(weights.sum()), float(weights.max())
+        if batch.labels.dtype.kind == "f":
+            part.label_mean = float(weights @ batch.labels) / part.total_weight
+            part._label_squares = float(weights @ (batch.labels - part.label_mean) ** 2)
         else:
-            distances = matrix - mean
-            squares = weights @ np.square(distances, out=distances)
-        shift, share = mean - self.mean, weight / (self.total_weight + weight)
-        self._squares += squares + shift**2 * (self.total_weight * share)
+            part.class_weights = np.bincount(batch.labels, weights).astype(float)
+        if batch.offsets is not None:
+            part.offset_mean = float(weights @ batch.offsets) / part.total_weight
+        # Squares are of distances from the batch's own mean: raw ones would drown a timestamp.
+        (part._measure_sparse if batch.is_sparse else part._measure_dense)(batch, weights)
+        self.merge(part)
+
+    def _measure_dense(self, batch: Batch, weights: Floats) -> None:
+        matrix, step = batch.features, max(8, _PIECE_NUMBERS // batch.rows)
+        for start in range(0, len(self.mean), step):
+            columns = slice(start, start + step)
+            piece = matrix[:, columns]
+            mean = self.mean[columns] = (weights @ piece) / self.total_weight
+            self.lowest[columns], self.highest[columns] = piece.min(axis=0), piece.max(axis=0)
+            distances = piece - mean
+            if batch.weights is None:
+                self._squares[columns] = np.vecdot(distances, distances, axis=0)
+            else:
+                self._squares[columns] = weights @ np.square(distances, out=distances)
+
+    def _measure_sparse(self, batch: Batch, weights: Floats) -> None:
+        matrix, width, weight = batch.features, len(self.mean), self.total_weight
+        columns, values = matrix.indices.astype(np.intp), matrix.data
+        entry_weights = np.repeat(weights, np.diff(matrix.indptr))
+        mean = self.mean = np.bincount(columns, entry_weights * values, width) / weight
+        stored = np.bincount(columns, entry_weights * (values - mean[columns]) ** 2, width)
+        weight_of_zeros = weight - np.bincount(columns, entry_weights, width)
+        self._squares = stored + np.where(weight_of_zeros > 1e-12 * weight, weight_of_zeros, 0.0) * mean**2
+        self.lowest[:] = self.highest[:] = 0.0
+        np.minimum.at(self.lowest, columns, values)
+        np.maximum.at(self.highest, columns, values)
+
+    def merge(self, other: "Moments") -> None:
+        """Take in the rows that `other` describes."""
+        if not other.total_weight:
+            return
+        share = other.total_weight / (self.total_weight + other.total_weight)
+        shift, label_shift = other.mean - self.mean, other.label_mean - self.label_mean
+        self._squares += other._squares + shift**2 * (self.total_weight * share)
+        self._label_squares += other._label_squares + label_shift**2 * (self.total_weight * share)
         self.mean += shift * share
-        self.total_weight += weight
+        self.label_mean += label_shift * share
+        self.offset_mean += (other.offset_mean - self.offset_mean) * share
+        np.minimum(self.lowest, other.lowest, out=self.lowest)
+        np.maximum(self.highest, other.highest, out=self.highest)
+        fewer, more = sorted([self.class_weights, other.class_weights], key=len)
+        self.class_weights = more.copy()
+        self.class_weights[: len(fewer)] += fewer
+        self.total_weight += other.total_weight
+        self.heaviest_weight = max(self.heaviest_weight, other.heaviest_weight)
+
+    def to_array(self) -> Floats:
+        """One flat array, which leaves out the columns that hold only zeros."""
+        used = np.flatnonzero((self.lowest < 0) | (self.highest > 0))
+        scalars = [len(self.mean), len(self.class_weights), self.total_weight, self.heaviest_weight]
+        scalars += [self.label_mean, self._label_squares, self.offset_mean]
+        columns = [values[used] for values in (self.mean, self._squares, self.lowest, self.highest)]
+        return np.concatenate([scalars, self.class_weights, used, *columns])
+
+    @classmethod
+    def from_array(cls, array: Floats) -> "Moments":
+        try:
+            features, classes, weight, heaviest, *of_labels = array[:_SCALARS].tolist()
+            moments, end = cls(int(features)), _SCALARS + int(classes)
+            moments.total_weight, moments.heaviest_weight = weight, heaviest
+            moments.label_mean, moments._label_squares, moments.offset_mean = of_labels
+            moments.class_weights = array[_SCALARS:end].copy()
+            used, *columns = array[end:].reshape(5, -1)
+            if weight:
+                moments.lowest[:] = moments.highest[:] = 0.0
+            targets = moments.mean, moments._squares, moments.lowest, moments.highest
+            for target, values in zip(targets, columns, strict=True):
+                target[used.astype(np.intp)] = values
+        except (ValueError, IndexError, OverflowError):
+            raise ProtocolError("moments that do not fit together") from None
+        return moments

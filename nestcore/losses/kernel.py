@@ -1,10 +1,10 @@
-"""One shard's partial gradient: the weighted sum, over its rows, of the log loss and its gradient.
+"""The walk over a task's rows that every query shares, and the sum of the loss and its gradient.
 
 θ has shape (features + 1, outputs), with the intercept in the last row. Two classes have one output,
 the score of the second class; more classes have one each. A partial gradient is a vector of
 θ.size + 1 entries: the gradient in θ's order, then the loss. Penalties are the main node's business.
 
-The shard is walked in blocks that fit the processor's cache, so the second product (Xᵀr) finds the rows
+The rows are walked in blocks that fit the processor's cache, so the second product (Xᵀr) finds the rows
 that the first (Xθ) just read, and memory is crossed once instead of twice. Each block also pushes the
 interpreter out of that cache, which makes every NumPy call dear. So whatever need not lie between the two
 products is done once per stride of several blocks.
@@ -12,18 +12,21 @@ products is done once per stride of several blocks.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nestcore.batch import Batch, Floats, Matrix, sparse_transpose
+from nestcore.losses.base import Loss
+from nestcore.losses.basis import Basis
+from nestcore.losses.logistic import Softmax, logistic
+from nestcore.messages import GRADIENT, Problem, Query
 
 BLOCK_BYTES = 720 * 1024
 BLOCKS_PER_STRIDE = 6
 _MIN_BLOCK_ROWS = 16
 """Each block also passes over all of θ, which for very wide rows must not be most of the work."""
-_SIGNS = np.array([-1.0, 1.0])
-_ONE = np.array(1.0)
 
 
 def theta_shape(features: int, classes: int) -> tuple[int, int]:
@@ -41,113 +44,156 @@ def blocks_of(batch: Batch, classes: int) -> Iterator[Batch]:
         yield batch.between(start, start + rows)
 
 
-class Kernel:
-    def __init__(self, batches: Iterable[Batch], classes: int) -> None:
-        blocks = [block for batch in batches for block in blocks_of(batch, classes)]
-        starts = range(0, len(blocks), BLOCKS_PER_STRIDE)
-        self._strides = [_Stride(blocks[start : start + BLOCKS_PER_STRIDE]) for start in starts]
-        self._accumulate = _binary if classes == 2 else _multinomial
-
-    def steps(self, theta: Floats) -> Iterator[Floats | None]:
-        """Yields None between strides, where the caller may break off, and at last the partial gradient."""
-        vector = np.zeros(theta.size + 1)
-        gradient = vector[:-1].reshape(theta.shape)
-        for index, stride in enumerate(self._strides):
-            if index:
-                yield None
-            vector[-1] += self._accumulate(stride, theta, gradient)
-        yield vector
-
-    def evaluate(self, theta: Floats) -> Floats:
-        return next(step for step in self.steps(theta) if step is not None)
-
-
 @dataclass(frozen=True, slots=True)
-class _Block:
+class Block:
     features: Matrix
     transposed: Matrix | None
     """None for a wide sparse block: it touches few columns, and a product would write them all."""
     rows: slice
     """Its place in the stride."""
 
-    def add_product(self, residuals: Floats, gradient: Floats) -> None:
-        """gradient += Xᵀr."""
+    @classmethod
+    def of(cls, matrix: Matrix, rows: slice) -> "Block":
+        if isinstance(matrix, np.ndarray):
+            return cls(matrix, matrix.T, rows)
+        return cls(matrix, sparse_transpose(matrix) if len(matrix.data) >= matrix.shape[1] else None, rows)
+
+    def add_product(self, values: Floats, total: Floats) -> None:
+        """total += Xᵀ·values, for values in the shape of predictors and a total in that of coefficients."""
         if self.transposed is not None:
-            gradient += self.transposed.dot(residuals)
+            total += self.transposed.dot(values.T)
             return
         matrix, counts = self.features, np.diff(self.features.indptr)
-        for column, target in zip(np.atleast_2d(residuals.T), np.atleast_2d(gradient.T), strict=True):
+        for column, target in zip(np.atleast_2d(values), np.atleast_2d(total.T), strict=True):
             np.add.at(target, matrix.indices, matrix.data * np.repeat(column, counts))
 
 
-class _Stride:
-    def __init__(self, batches: list[Batch]) -> None:
-        self._batches = batches
-        self._weighted = any(batch.weights is not None for batch in batches)
-        self.blocks: list[_Block] = []
-        start = 0
-        for batch in batches:
-            matrix, transposed = batch.features, None
-            if not batch.is_sparse:
-                transposed = matrix.T
-            elif len(matrix.data) >= matrix.shape[1]:
-                transposed = sparse_transpose(matrix)
-            self.blocks.append(_Block(matrix, transposed, slice(start, start + batch.rows)))
-            start += batch.rows
-
-    # Joined anew each time, since keeping them would add much to the memory of a narrow shard.
-    def labels(self) -> NDArray[np.int32]:
-        return np.concatenate([batch.labels for batch in self._batches])
-
-    def weights(self) -> Floats | None:
-        if not self._weighted:
-            return None
-        return np.concatenate([np.ones(b.rows) if b.weights is None else b.weights for b in self._batches])
+def parts_of(theta: Floats) -> tuple[Floats, Floats]:
+    """Views of the coefficients and of the intercept, shaped to suit the predictors of a `Loss`."""
+    return (theta[:-1, 0], theta[-1]) if theta.shape[1] == 1 else (theta[:-1], theta[-1, :, None])
 
 
-def _total(losses: Floats, weights: Floats | None) -> float:
-    return float(np.add.reduce(losses) if weights is None else losses.dot(weights))
+@dataclass(frozen=True, slots=True)
+class Stride:
+    """Several blocks, as one query sees them."""
 
+    loss: Loss
+    blocks: list[Block]
+    first_rows: list[int]
+    """Each block's place among all rows of the job."""
+    targets: NDArray[Any]
+    weights: Floats | None
+    offsets: Floats | None
+    folds: NDArray[np.int32] | None
 
-def _binary(stride: _Stride, theta: Floats, gradient: Floats) -> float:
-    """With m the score signed towards the label, loss = log(1 + e⁻ᵐ) and |residual| = 1/(1 + eᵐ).
+    def times(self, theta: Floats) -> Floats:
+        """Xθ with the intercept, and without offsets."""
+        coef, intercept = parts_of(theta)
+        return np.concatenate([block.features.dot(coef).T for block in self.blocks], axis=-1) + intercept
 
-    Neither cancels, so a well-fitted row keeps its digits.
-    """
-    signs, weights = _SIGNS.take(stride.labels()), stride.weights()
-    numerators = -signs if weights is None else -signs * weights
-    coef, intercept, coef_gradient = theta[:-1, 0], theta[-1], gradient[:-1, 0]
-    margins, residuals = np.empty(len(signs)), np.empty(len(signs))
-    with np.errstate(over="ignore"):  # an infinite eᵐ rightly makes the residual 0
-        for block in stride.blocks:
+    def predictors(self, theta: Floats) -> Floats:
+        return self.times(theta) if self.offsets is None else self.times(theta) + self.offsets
+
+    def weighted(self, values: Floats, rows: slice = slice(None)) -> Floats:
+        """Multiplies in place. A row without weight adds nothing, even where its value overflowed."""
+        if self.weights is not None:
+            values *= self.weights[rows]
+            np.copyto(values, 0.0, where=np.isnan(values) & (self.weights[rows] == 0))
+        return values
+
+    def add_product(self, values: Floats, total: Floats) -> None:
+        """total += [X 1]ᵀ·values, where the total has the shape of θ."""
+        for block in self.blocks:
+            block.add_product(values[..., block.rows], parts_of(total)[0])
+        total[-1] += values.sum(axis=-1)
+
+    def add_gradient(self, theta: Floats, answer: Floats) -> Floats:
+        """Adds the partial gradient to the start of `answer`, and returns the predictors."""
+        loss, targets, gradient = self.loss, self.targets, answer[: theta.size].reshape(theta.shape)
+        (coef, intercept), coef_gradient = parts_of(theta), parts_of(gradient)[0]
+        all_predictors, all_slopes, all_losses = [], [], []
+        for block in self.blocks:
             rows = block.rows
-            margin, residual = margins[rows], residuals[rows]
-            np.add(block.features.dot(coef), intercept, margin)
-            np.multiply(margin, signs[rows], margin)
-            np.exp(margin, residual)
-            np.add(residual, _ONE, residual)
-            np.divide(numerators[rows], residual, residual)
-            block.add_product(residual, coef_gradient)
-    gradient[-1, 0] += np.add.reduce(residuals)
-    return _total(np.log1p(np.exp(-np.abs(margins))) - np.minimum(margins, 0.0), weights)
+            predictors = np.add(block.features.dot(coef).T, intercept, order="C")
+            if self.offsets is not None:
+                predictors += self.offsets[rows]
+            if isinstance(loss, Softmax):  # whose two results share most of their work
+                losses, slopes = loss.losses_and_slopes(predictors, targets[rows])
+                all_losses.append(losses)
+            else:
+                slopes = loss.slopes(predictors, targets[rows])
+            block.add_product(self.weighted(slopes, rows), coef_gradient)
+            all_predictors.append(predictors)
+            all_slopes.append(slopes)
+        predictors = np.concatenate(all_predictors, axis=-1)
+        losses = np.concatenate(all_losses) if all_losses else loss.losses(predictors, targets)
+        gradient[-1] += np.concatenate(all_slopes, axis=-1).sum(axis=-1)
+        answer[theta.size] += self.weighted(losses).sum()
+        return predictors
+
+    def curvatures(self, predictors: Floats) -> Floats:
+        return self.weighted(self.loss.curvatures(predictors, self.targets))
 
 
-def _multinomial(stride: _Stride, theta: Floats, gradient: Floats) -> float:
-    labels, weights, loss = stride.labels(), stride.weights(), 0.0
-    for block in stride.blocks:
-        # A row per class, because NumPy reduces far faster across long rows than along short ones.
-        scores = np.add(block.features.dot(theta[:-1]).T, theta[-1, :, None], order="C")
-        true_class = labels[block.rows], np.arange(scores.shape[1])
-        scores -= scores.max(axis=0)
-        true_scores = scores[true_class]
-        np.exp(scores, out=scores)
-        # The other classes are summed apart, so that a well-fitted row keeps its digits here too.
-        true_odds, scores[true_class] = scores[true_class], 0.0
-        others = scores.sum(axis=0)
-        scores[true_class] = -others
-        block_weights = None if weights is None else weights[block.rows]
-        scores *= (1.0 if block_weights is None else block_weights) / (others + true_odds)
-        loss += _total(np.log1p(others + (true_odds - 1.0)) - true_scores, block_weights)
-        gradient[-1] += scores.sum(axis=1)
-        block.add_product(scores.T, gradient[:-1])
-    return loss
+class Kernel:
+    def __init__(
+        self,
+        batches: Iterable[Batch],
+        classes: int,
+        loss: Loss | None = None,
+        first_rows: Iterable[int] | None = None,
+    ) -> None:
+        """By default the loss is the log loss, and the batches follow one another from row 0."""
+        self.loss = loss or logistic(Problem(0, classes))
+        batches = list(batches)
+        if first_rows is None:
+            first_rows = np.cumsum([0, *(batch.rows for batch in batches)])[:-1].tolist()
+        self._strides: list[tuple[list[Batch], list[Block], list[int]]] = []
+        for batch, row in zip(batches, first_rows, strict=True):
+            for piece in blocks_of(batch, classes):
+                if not self._strides or len(self._strides[-1][0]) == BLOCKS_PER_STRIDE:
+                    self._strides.append(([], [], []))
+                pieces, blocks, rows = self._strides[-1]
+                start = blocks[-1].rows.stop if blocks else 0
+                pieces.append(piece)
+                blocks.append(Block.of(piece.features, slice(start, start + piece.rows)))
+                rows.append(row)
+                row += piece.rows
+
+    def strides(self, query: Query = GRADIENT) -> Iterator[Stride]:
+        """The rows in the query's `Basis`. Those of the fold in its option `without_fold` weigh nothing."""
+        basis, fold = Basis.from_arrays(query.arrays), query.options.get("without_fold")
+        for pieces, blocks, first_rows in self._strides:
+            # Joined anew each time, since keeping them would add much to the memory of a narrow shard.
+            targets = self.loss.targets(np.concatenate([piece.labels for piece in pieces]))
+            weights, offsets, folds = (
+                _joined(pieces, name, usual)
+                for name, usual in (("weights", 1), ("offsets", 0), ("folds", -1))
+            )
+            if fold is not None:
+                weights = (folds != fold) * (1.0 if weights is None else weights)
+            if not basis.is_plain:
+                blocks = [Block.of(basis.apply(block.features), block.rows) for block in blocks]
+            yield Stride(self.loss, blocks, first_rows, targets, weights, offsets, folds)
+
+    def steps(self, theta: Floats, query: Query = GRADIENT) -> Iterator[Floats | None]:
+        """Yields None between strides, where the caller may break off, and at last the partial gradient."""
+        vector = np.zeros(theta.size + 1)
+        for index, stride in enumerate(self.strides(query)):
+            if index:
+                yield None
+            with np.errstate(all="ignore"):
+                stride.add_gradient(theta, vector)
+        yield vector
+
+    def evaluate(self, theta: Floats) -> Floats:
+        return next(step for step in self.steps(theta) if step is not None)
+
+
+def _joined(pieces: list[Batch], name: str, usual: int) -> Any:
+    arrays = [getattr(piece, name) for piece in pieces]
+    if all(array is None for array in arrays):
+        return None
+    return np.concatenate(
+        [np.full(p.rows, usual) if a is None else a for p, a in zip(pieces, arrays, strict=True)]
+    )
