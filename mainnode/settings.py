@@ -10,6 +10,8 @@ from nestcore.limits import MAX_WORKERS
 
 SCHEMES = ("nested", "cover", "fixed", "uncoded")
 OPTIMIZERS = ("lbfgs", "gd", "nesterov")
+FAMILIES = ("logistic", "gaussian", "poisson", "gamma", "tweedie")
+_WITH_A_RATE = ("gd", "nesterov", "newton")
 
 
 def default_workers() -> int:
@@ -38,6 +40,10 @@ class Settings:
     wait_timeout: float = 600.0
     family: str = "logistic"
     power: float | None = None
+    standard_errors: bool = False
+    Cs: tuple[float, ...] = ()
+    """The candidates among which cross-validation chooses."""
+    folds: int = 0
 
     def __post_init__(self) -> None:
         rate, most = self.learning_rate, self.workers - 1
@@ -48,17 +54,30 @@ class Settings:
             ("tolerance", self.scheme != "uncoded" or not self.tolerance, "0 for the uncoded scheme"),
             ("optimizer", self.optimizer in OPTIMIZERS, f"one of {', '.join(OPTIMIZERS)}"),
             ("learning_rate", rate is None or 0 < rate < math.inf, "above 0"),
-            ("learning_rate", rate is None or self.optimizer != "lbfgs", "used with gd or nesterov"),
+            ("learning_rate", rate is None or self.optimizer in _WITH_A_RATE, "used with gd or nesterov"),
             ("C", self.C >= 1e-50, "above 0, or inf for no penalty"),
             ("l1_ratio", 0 <= self.l1_ratio <= 1, "from 0 to 1"),
             ("max_iter", self.max_iter >= 1, "at least 1"),
             ("tol", 0 <= self.tol < math.inf, "0 or more"),
             ("seed", 0 <= self.seed < 2**63, "from 0 to 2**63 - 1"),
             ("wait_timeout", self.wait_timeout > 0, "above 0 seconds"),
+            ("family", self.family in FAMILIES, f"one of {', '.join(FAMILIES)}"),
+            ("power", self.power is None or self.family == "tweedie", "used with --family tweedie"),
+            ("power", self.power is None or 1 <= self.power <= 3, "from 1 to 3"),
+            ("folds", self.folds == 0 or self.folds >= 2, "at least 2"),
         ):  # fmt: skip
             if not valid:
                 raise InputError(f"--{name.replace('_', '-')} must be {expected}, not {getattr(self, name)}")
+        for candidate in self.Cs:
+            if not candidate >= 1e-50:
+                raise InputError(f"--C must be above 0, or inf for no penalty, not {candidate}")
 
     def to_json(self) -> dict[str, Any]:
         """JSON has no infinity, so that is written "inf"."""
-        return {name: "inf" if value == math.inf else value for name, value in asdict(self).items()}
+        return {name: _to_json(value) for name, value in asdict(self).items()}
+
+
+def _to_json(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_to_json(entry) for entry in value]
+    return "inf" if value == math.inf else value

@@ -137,19 +137,12 @@ class Stride:
 
 class Kernel:
     def __init__(
-        self,
-        batches: Iterable[Batch],
-        classes: int,
-        loss: Loss | None = None,
-        first_rows: Iterable[int] | None = None,
+        self, batches: Iterable[Batch], classes: int, loss: Loss | None = None, first_row: int = 0
     ) -> None:
-        """By default the loss is the log loss, and the batches follow one another from row 0."""
+        """By default the loss is the log loss."""
         self.loss = loss or logistic(Problem(0, classes))
-        batches = list(batches)
-        if first_rows is None:
-            first_rows = np.cumsum([0, *(batch.rows for batch in batches)])[:-1].tolist()
         self._strides: list[tuple[list[Batch], list[Block], list[int]]] = []
-        for batch, row in zip(batches, first_rows, strict=True):
+        for batch in batches:
             for piece in blocks_of(batch, classes):
                 if not self._strides or len(self._strides[-1][0]) == BLOCKS_PER_STRIDE:
                     self._strides.append(([], [], []))
@@ -157,8 +150,8 @@ class Kernel:
                 start = blocks[-1].rows.stop if blocks else 0
                 pieces.append(piece)
                 blocks.append(Block.of(piece.features, slice(start, start + piece.rows)))
-                rows.append(row)
-                row += piece.rows
+                rows.append(first_row)
+                first_row += piece.rows
 
     def strides(self, query: Query = GRADIENT) -> Iterator[Stride]:
         """The rows in the query's `Basis`. Those of the fold in its option `without_fold` weigh nothing."""

@@ -12,7 +12,8 @@ from nestcore.queries import diagonal, hessian, product
 
 Task: TypeAlias = Callable[[Assign], Iterator[Floats | None]]
 """Yields None wherever it may be interrupted, and at last its rows' share of the answer."""
-Chunks: TypeAlias = Sequence[tuple[Chunk, Sequence[Batch]]]
+Allowed: TypeAlias = Callable[[str], bool]
+"""Says whether a MODULE:FUNCTION may be imported."""
 
 QUERIES: dict[str, Callable[[Kernel, Floats, Query], Iterator[Floats | None]]] = {
     "gradient": Kernel.steps,
@@ -22,7 +23,7 @@ QUERIES: dict[str, Callable[[Kernel, Floats, Query], Iterator[Floats | None]]] =
     "diagonal": diagonal.answer,
     "product": product.answer,
 }
-OWN_TASKS: dict[str, Callable[[Problem, Chunks, Callable[[str], bool]], Task]] = {}
+OWN_TASKS: dict[str, Callable[[Problem, Sequence[Chunk], Sequence[Batch], Allowed], Task]] = {}
 """Losses that are no function of a linear predictor, and so build their tasks without the kernel."""
 
 
@@ -31,18 +32,19 @@ def abilities() -> frozenset[str]:
     return frozenset([*(f"query:{kind}" for kind in QUERIES), *(f"loss:{n}" for n in (*LOSSES, *OWN_TASKS))])
 
 
-def make_task(problem: Problem, chunks: Chunks, allowed: Callable[[str], bool]) -> Task:
-    """`allowed` says whether a MODULE:FUNCTION may be imported."""
+def make_task(
+    problem: Problem, chunks: Sequence[tuple[Chunk, Sequence[Batch]]], allowed: Callable[[str], bool]
+) -> Task:
+    return task_for(problem, [chunk for chunk, _ in chunks], [b for _, part in chunks for b in part], allowed)
+
+
+def task_for(
+    problem: Problem, chunks: Sequence[Chunk], batches: Sequence[Batch], allowed: Allowed = lambda name: False
+) -> Task:
+    """`batches` holds the rows of `chunks` in order, cut in any way."""
     if problem.loss in OWN_TASKS:
-        return OWN_TASKS[problem.loss](problem, chunks, allowed)
-    first_rows = []
-    for chunk, batches in chunks:
-        row = chunk.first_row
-        for batch in batches:
-            first_rows.append(row)
-            row += batch.rows
-    all_batches = [batch for _, batches in chunks for batch in batches]
-    kernel = Kernel(all_batches, problem.classes, make_loss(problem), first_rows)
+        return OWN_TASKS[problem.loss](problem, chunks, batches, allowed)
+    kernel = Kernel(batches, problem.classes, make_loss(problem), chunks[0].first_row if chunks else 0)
 
     def task(assign: Assign) -> Iterator[Floats | None]:
         if assign.theta is None or assign.theta.shape != theta_shape(problem.features, problem.classes):
