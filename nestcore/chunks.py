@@ -1,12 +1,15 @@
-"""The bytes of a chunk: a run of segments, one per block of the kernel, which a worker uses in place.
+"""Chunks, which are ranges of rows, and segments, which are the bytes of rows in a file or on the wire.
+
+The two are cut independently, so that fine chunks do not make the kernel's blocks small.
 
 A segment is a header (rows, the layout, flags) and then little-endian arrays, each padded to
 64 bytes: labels, any weights, offsets and folds, and the features. The layout is the number of entries of a
-CSR matrix, or says that the block is dense, by rows or by columns.
+CSR matrix, or says that the block is dense, by rows or by columns. A worker uses segments in place.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +17,14 @@ from numpy.typing import NDArray
 from nestcore.batch import Batch, sparse_view
 from nestcore.errors import ProtocolError
 from nestcore.losses.kernel import blocks_of
+from nestcore.messages import Chunk
+
+Buffers: TypeAlias = list[bytes | memoryview]
 
 ALIGNMENT = 64
+FEWEST_CHUNKS, MOST_CHUNKS = 256, 2048
+"""One for each worker of the largest cluster, and eight."""
+_ROWS_PER_CHUNK = 16
 _BY_ROWS, _BY_COLUMNS = -1, -2
 _EXTRAS = {"weights": (1, "<f8"), "offsets": (2, "<f8"), "folds": (4, "<i4")}
 """Each optional array, its flag and its type. The first release knows only the weights."""
@@ -23,30 +32,84 @@ _TALL = 128
 """From this many rows a block is stored by columns, which BLAS streams from memory a fifth faster."""
 
 
-def encode_segments(batch: Batch, classes: int) -> Iterator[bytes]:
-    for block in blocks_of(batch, classes):
-        yield b"".join(_pieces(block, classes))
+def chunk_edges(rows: int, most: int = MOST_CHUNKS) -> NDArray[np.int64]:
+    """The first row of each chunk, and then `rows`. A power of two of them divides most clusters evenly."""
+    count = FEWEST_CHUNKS
+    while 2 * count * _ROWS_PER_CHUNK <= rows:
+        count *= 2
+    count = max(1, min(count, most, rows))
+    return np.arange(count + 1, dtype=np.int64) * rows // count
 
 
-def _pieces(batch: Batch, classes: int) -> Iterator[bytes | memoryview]:
-    features = batch.features
-    layout = len(features.data) if batch.is_sparse else _BY_COLUMNS if batch.rows >= _TALL else _BY_ROWS
-    extras = {name: entry for name, entry in _EXTRAS.items() if getattr(batch, name) is not None}
-    header = (batch.rows, layout, sum(flag for flag, _ in extras.values()))
-    arrays: list[tuple[Any, str]] = [(header, "<i8"), (batch.labels, "<i4" if classes else "<f8")]
-    arrays += [(getattr(batch, name), dtype) for name, (_, dtype) in extras.items()]
+def rows_between(batches: Iterable[Batch], start: int, stop: int) -> Iterator[Batch]:
+    """Rows start…stop−1, as views. Only a dense block that is cut is copied, to stay contiguous."""
+    for batch in batches:
+        if start <= 0 and batch.rows <= stop:
+            yield batch
+        elif max(start, 0) < min(stop, batch.rows):
+            yield _contiguous(batch.between(max(start, 0), stop))
+        start, stop = start - batch.rows, stop - batch.rows
+        if stop <= 0:
+            return
+
+
+def by_chunk(chunks: Sequence[Chunk], batches: Sequence[Batch]) -> list[tuple[Chunk, list[Batch]]]:
+    """Each chunk with views of its own rows, given the rows of all of them in order."""
+    remaining, used = list(reversed(batches)), 0
+    result = []
+    for chunk in chunks:
+        parts, wanted = [], chunk.rows
+        while wanted:
+            parts.append(part := remaining[-1].between(used, used + wanted))
+            used, wanted = used + part.rows, wanted - part.rows
+            if used == remaining[-1].rows:
+                remaining.pop()
+                used = 0
+        result.append((chunk, parts))
+    return result
+
+
+def segments_of(batch: Batch, classes: int) -> Iterator[Batch]:
+    """The batch, cut and laid out as it is stored. The kernel cuts sparse rows by itself at no cost."""
+    if not batch.is_sparse:
+        yield from map(_contiguous, blocks_of(batch, classes))
+    elif batch.rows:
+        yield batch
+
+
+def _contiguous(batch: Batch) -> Batch:
     if batch.is_sparse:
+        return batch
+    features = np.asarray(batch.features, np.float64, "F" if batch.rows >= _TALL else "C")
+    return batch if features is batch.features else replace(batch, features=features)
+
+
+def segment_buffers(segment: Batch, classes: int, with_features: bool = True) -> Buffers:
+    """The bytes of one segment, or those that come before its features."""
+    features = segment.features
+    layout = len(features.data) if segment.is_sparse else _BY_COLUMNS if segment.rows >= _TALL else _BY_ROWS
+    extras = {name: entry for name, entry in _EXTRAS.items() if getattr(segment, name) is not None}
+    header = (segment.rows, layout, sum(flag for flag, _ in extras.values()))
+    arrays: list[tuple[Any, str]] = [(header, "<i8"), (segment.labels, "<i4" if classes else "<f8")]
+    arrays += [(getattr(segment, name), dtype) for name, (_, dtype) in extras.items()]
+    if with_features and segment.is_sparse:
         arrays += [(features.data, "<f8"), (features.indices, "<i4"), (features.indptr, "<i4")]
-    else:
+    elif with_features:
         arrays.append((features.T if layout == _BY_COLUMNS else features, "<f8"))
+    buffers: Buffers = []
     for values, dtype in arrays:
         array = np.ascontiguousarray(values, dtype).reshape(-1)
-        yield array.view(np.uint8).data
-        yield bytes(-array.nbytes % ALIGNMENT)
+        buffers += [array.view(np.uint8).data, bytes(-array.nbytes % ALIGNMENT)]
+    return buffers
+
+
+def encode_segments(batch: Batch, classes: int) -> Iterator[bytes]:
+    for segment in segments_of(batch, classes):
+        yield b"".join(segment_buffers(segment, classes))
 
 
 def allocate(size: int) -> NDArray[np.uint8]:
-    """Room for a chunk, starting on a cache line."""
+    """Room for segments, starting on a cache line."""
     room = np.empty(size + ALIGNMENT, np.uint8)
     start = -room.ctypes.data % ALIGNMENT
     return room[start : start + size]

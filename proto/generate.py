@@ -7,14 +7,16 @@ from pathlib import Path
 from grpc_tools import protoc
 
 ROOT = Path(__file__).resolve().parent.parent
+STUBS = {"cluster": ("python", "pyi", "grpc_python"), "data": ("python", "pyi")}
 
 
 def generate(folder: Path) -> list[Path]:
     # The mapped include path makes the stubs import each other as nestcore.wire.*.
     include = f"-Inestcore/wire={ROOT / 'proto/nestgrad/v1'}"
-    outputs = [f"--{kind}_out={folder}" for kind in ("python", "pyi", "grpc_python")]
-    if protoc.main(["protoc", include, *outputs, "nestcore/wire/cluster.proto"]):
-        sys.exit(1)
+    for name, kinds in STUBS.items():
+        outputs = [f"--{kind}_out={folder}" for kind in kinds]
+        if protoc.main(["protoc", include, *outputs, f"nestcore/wire/{name}.proto"]):
+            sys.exit(1)
     return sorted(path.relative_to(folder) for path in folder.rglob("*_pb2*"))
 
 

@@ -1,84 +1,146 @@
-"""The shards in a worker's memory, kept by content hash so that reconnecting costs no download."""
+"""The rows that a worker holds. Their keys name their content, so reconnecting costs no second load."""
 
-import hashlib
-import zlib
-from collections.abc import AsyncIterable, Collection, Sequence
+import asyncio
+import contextlib
+import itertools
+import logging
+import os
+import socket
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import grpc
-import numpy as np
-from numpy.typing import NDArray
 
-from nestcore.chunks import allocate
+from nestcore.batch import Batch
+from nestcore.chunks import decode_chunk, rows_between
 from nestcore.errors import ProtocolError, RunError
-from nestcore.messages import Chunk, Shard
-from nestcore.wire.cluster_pb2 import FetchShardRequest, FetchShardResponse
-from nestcore.wire.cluster_pb2_grpc import ClusterServiceStub
+from nestcore.messages import Chunk, Problem
+from nestcore.wire.codec import parse
+from nestcore.wire.data_codec import Parcel, unpack
+from nestcore.wire.data_pb2 import FetchDirectionsRequest, FetchDirectionsResponse
+
+from .sources import SOURCES
+from .sources.base import DamagedShardError, Line, OutOfReachError, Run, Surroundings
+from .sources.files import FileSource
+from .sources.main_node import fetch_shard
+from .sources.roots import DataRoots
+
+__all__ = ["ChunkStore", "DamagedShardError", "Line"]
+
+log = logging.getLogger(__name__)
 
 
-class DamagedShardError(Exception):
-    """What arrived is not what the main node announced."""
+@dataclass(frozen=True, eq=False)
+class _Loaded:
+    """Neighbouring chunks that were loaded together, and share their batches."""
 
-
-@dataclass(frozen=True)
-class Line:
-    """The connection to the main node, for calls beside the session."""
-
-    channel: grpc.aio.Channel
-    metadata: Any
+    first_row: int
+    batches: list[Batch]
 
 
 class ChunkStore:
-    def __init__(self, data_roots: Sequence[str] = ()) -> None:
-        self._data_roots = data_roots
-        self._contents: dict[str, NDArray[np.uint8]] = {}
+    abilities = frozenset({"chunks"})
 
-    @property
-    def abilities(self) -> frozenset[str]:
-        return frozenset({"chunks"})
+    def __init__(self, data_roots: Iterable[str] = (), name: str = "") -> None:
+        self._name = name or f"{socket.gethostname()}/{os.getpid()}"
+        self._surroundings = Surroundings(DataRoots(data_roots))
+        self._sources = {name: source(self._surroundings) for name, source in SOURCES.items()}
+        self._held: dict[str, _Loaded] = {}
+        self._wanted: frozenset[str] = frozenset()
+        self._directions: tuple[tuple[str, Line] | None, Parcel] = None, {}
 
     @property
     def keys(self) -> frozenset[str]:
-        return frozenset(self._contents)
+        return frozenset(self._held)
+
+    @property
+    def bytes_loaded(self) -> int:
+        """It grows whenever loading makes headway."""
+        return self._surroundings.bytes_loaded
 
     def keep(self, keys: Collection[str]) -> None:
         """Drop all others. Called before loading, so that two slots never have to fit together."""
-        for key in self.keys.difference(keys):
-            del self._contents[key]
+        self._wanted = frozenset(keys)
+        self._held = {key: loaded for key, loaded in self._held.items() if key in self._wanted}
+        self._directions = None, {}  # another job may offer the same rows in other files
 
-    async def load(self, chunk: Chunk, line: Line) -> NDArray[np.uint8]:
-        """The chunk's checked content, at once if it is held already."""
-        if chunk.key not in self._contents:
-            request = FetchShardRequest(digest=chunk.key)
-            call = ClusterServiceStub(line.channel).FetchShard(request, metadata=line.metadata)
+    async def load_rows(self, chunks: Sequence[Chunk], problem: Problem, line: Line) -> list[Batch]:
+        """The checked rows of these chunks in order, at once if they are held already."""
+        try:
+            while missing := [chunk for chunk in chunks if chunk.key not in self._held]:
+                await self._load(_runs(missing)[0], problem, line)
+        except MemoryError:
+            size = sum(chunk.size for chunk in chunks)
+            raise RunError(
+                f"no memory for a shard of {size / 1e6:,.0f} MB: use more workers or a lower tolerance"
+            ) from None
+        if self._held.keys() >= self._wanted:
+            for source in self._sources.values():
+                source.rest()
+        batches: list[Batch] = []
+        for loaded, together in itertools.groupby(chunks, lambda chunk: self._held[chunk.key]):
+            for run in _runs(together):
+                start = run[0].first_row - loaded.first_row
+                stop = start + sum(chunk.rows for chunk in run)
+                batches += rows_between(loaded.batches, start, stop) if run[0].source else loaded.batches
+        return batches
+
+    async def load(self, chunk: Chunk, line: Line):  # LEGACY
+        if chunk.key not in self._held:  # LEGACY
+            self._held[chunk.key] = await fetch_shard(chunk, line, self._surroundings)  # LEGACY
+        return self._held[chunk.key]  # LEGACY
+
+    async def _load(self, chunks: Sequence[Chunk], problem: Problem, line: Line) -> None:
+        """Loads the first of these neighbours, and as many more as the source likes."""
+        first = chunks[0]
+        if not first.source:
+            content = await fetch_shard(first, line, self._surroundings)
+            self._held[first.key] = _Loaded(0, decode_chunk(content, problem.features, problem.classes))
+            return
+        ways = await self._ways(first, line)
+        obstacle = "the main node offers no source that this worker knows; upgrade nestgrad"
+        for name in [name for name in ways if name in self._sources]:
+            source = self._sources[name]
+            sizes = itertools.accumulate(chunk.size for chunk in chunks)
+            run = Run(chunks[: max(1, sum(size <= source.run_bytes for size in sizes))], problem)
             try:
-                self._contents[chunk.key] = await _download(Shard(chunk.key, chunk.size), call)
-            finally:
-                call.cancel()
-        return self._contents[chunk.key]
+                batches = await source.read(ways[name], run, line)
+            except OutOfReachError as error:
+                obstacle = str(error)
+                ways.pop(name, None)
+                if name == "files" and ways:
+                    log.warning("asking the main node for the rows, since %s", obstacle)
+                continue
+            if sum(batch.rows for batch in batches) != run.stop - run.start:
+                raise ProtocolError("directions that do not lead to the rows of its chunks")
+            self._held |= dict.fromkeys((chunk.key for chunk in run.chunks), _Loaded(run.start, batches))
+            return
+        raise RunError(f"this worker cannot load its rows: {obstacle}")
+
+    async def _ways(self, chunk: Chunk, line: Line) -> Parcel:
+        if not isinstance(dataset := chunk.source.get("dataset"), str):
+            raise ProtocolError("a chunk that names no dataset")
+        if self._directions[0] != (dataset, line):
+            request, answer = FetchDirectionsRequest(dataset=dataset), FetchDirectionsResponse()
+            parse(await line.call("unary_unary", "FetchDirections", request.SerializeToString()), answer)
+            self._directions = (dataset, line), unpack(answer.ways)
+        return self._directions[1]
 
     async def attend(self, line: Line, main_abilities: frozenset[str]) -> None:
         """Runs beside the session from its Welcome, and is cancelled with it."""
+        files = self._sources["files"]
+        assert isinstance(files, FileSource)
+        if "errands" in main_abilities:
+            with contextlib.suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):  # the session ends too
+                await files.run_errands(self._name, line)
 
 
-async def _download(shard: Shard, chunks: AsyncIterable[FetchShardResponse]) -> NDArray[np.uint8]:
-    try:
-        content = allocate(shard.size)
-    except MemoryError:
-        raise RunError(
-            f"no memory for a shard of {shard.size / 1e6:,.0f} MB: use more workers or a lower tolerance"
-        ) from None
-    except (ValueError, OverflowError):
-        raise ProtocolError(f"a shard of {shard.size} bytes") from None
-    digest, position = hashlib.sha256(), 0
-    async for chunk in chunks:
-        data = chunk.data
-        if zlib.crc32(data) != chunk.crc32 or position + len(data) > shard.size:
-            raise DamagedShardError(f"shard {shard.digest[:12]} is damaged at byte {position}")
-        content.data[position : position + len(data)] = data
-        digest.update(data)
-        position += len(data)
-    if position != shard.size or digest.hexdigest() != shard.digest:
-        raise DamagedShardError(f"shard {shard.digest[:12]} does not match its checksum")
-    return content
+def _runs(chunks: Iterable[Chunk]) -> list[list[Chunk]]:
+    """Neighbours together."""
+    runs: list[list[Chunk]] = []
+    for chunk in chunks:
+        if runs and chunk.source and chunk.first_row == runs[-1][-1].first_row + runs[-1][-1].rows:
+            runs[-1].append(chunk)
+        else:
+            runs.append([chunk])
+    return runs

@@ -1,61 +1,199 @@
 """Serves the training data to workers, in calls of its own so that loading never delays a round."""
 
 import asyncio
+import hashlib
+import math
+import time
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import grpc
+from google.protobuf.message import Message
 from grpc import StatusCode
 
-from nestcore.errors import ProtocolError, RunError
+from nestcore.chunks import encode_segments
+from nestcore.errors import InputError, NestgradError, ProtocolError
 from nestcore.messages import Chunk, Shard
-from nestcore.wire import cluster_pb2 as pb
+from nestcore.wire import cluster_pb2, data_pb2
 from nestcore.wire.codec import SERVICE, parse
+from nestcore.wire.data_codec import DATA_SERVICE, pack
+
+from .dataset import Dataset
+from .errands import Dispatcher
 
 FRAME_BYTES = 256 * 1024
+_LONGEST_MESSAGE = 2000
+
+
+class Neighbours(Protocol):
+    """Workers that this process started on its own machine."""
+
+    @property
+    def folder(self) -> Path:
+        """They may map the files in it."""
+
+    def share(self, root: str) -> None:
+        """Let them read under this path or URL too."""
+
+
+class _NotOfferedError(Exception):
+    """The job that a worker asks about is over."""
+
+
+class _Offer:
+    """A dataset, and what has been worked out for the workers that load it."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self.dataset = dataset
+        self.directions = data_pb2.FetchDirectionsResponse(ways=pack(dataset.ways)).SerializeToString()
+        self.shards: dict[tuple[int, int], asyncio.Future[Shard]] = {}
+        self.rows_by_digest: dict[str, tuple[int, int]] = {}
+
+    def frames(self, start: int, stop: int, offset: int = 0) -> Iterator[bytes]:
+        for batch in self.dataset.read(start, stop):
+            for segment in encode_segments(batch, self.dataset.classes):
+                for position in range(offset, len(segment), FRAME_BYTES):
+                    yield segment[position : position + FRAME_BYTES]
+                offset = max(0, offset - len(segment))
+
+    def hash(self, start: int, stop: int) -> Shard:
+        digest, size = hashlib.sha256(), 0
+        for frame in self.frames(start, stop):
+            digest.update(frame)
+            size += len(frame)
+        self.rows_by_digest[digest.hexdigest()] = start, stop
+        return Shard(digest.hexdigest(), size)
 
 
 class DataService:
     """Lives on the server's event loop. `admits` checks a call's token, and `fail` ends the fit."""
 
-    abilities: frozenset[str] = frozenset()
+    abilities = frozenset({"errands"})
 
     def __init__(self, admits: Callable[[Any], bool], fail: Callable[[Exception], None]) -> None:
         self._admits, self._fail = admits, fail
-        self.files: Mapping[str, Path] = {}
+        self._offer: _Offer | None = None
+        self.dispatcher = Dispatcher()
+        self.neighbours: Neighbours | None = None
+        self.bytes_served = 0
+        """Of rows, over all jobs."""
+        self.active_at = -math.inf
+        """When rows were last sent, on the monotonic clock."""
+        self.files: Mapping[str, Path] = {}  # LEGACY
+
+    def offer(self, dataset: Dataset | None) -> None:
+        self._offer = dataset and _Offer(dataset)
 
     def handlers(self) -> list[grpc.GenericRpcHandler]:
-        calls: dict[str, Any] = {"FetchShard": grpc.unary_stream_rpc_method_handler(self._fetch_shard)}
-        return [grpc.method_handlers_generic_handler(SERVICE, calls)]
+        unary, stream = grpc.unary_unary_rpc_method_handler, grpc.unary_stream_rpc_method_handler
+        shards: dict[str, Any] = {
+            "FetchShard": stream(self._call(self._fetch_shard, cluster_pb2.FetchShardRequest))
+        }
+        calls: dict[str, Any] = {
+            "FetchDirections": unary(self._call(self._fetch_directions, data_pb2.FetchDirectionsRequest)),
+            "FetchRows": stream(self._call(self._fetch_rows, data_pb2.FetchRowsRequest)),
+            "ReportChange": unary(self._call(self._report_change, data_pb2.ReportChangeRequest)),
+            "RunErrands": grpc.stream_stream_rpc_method_handler(self._run_errands),
+        }
+        return [
+            grpc.method_handlers_generic_handler(SERVICE, shards),
+            grpc.method_handlers_generic_handler(DATA_SERVICE, calls),
+        ]
 
     async def as_shards(self, tasks: Sequence[Sequence[Chunk]]) -> tuple[Shard, ...]:
         """Each task's chunks as one shard, for a worker without the ability "chunks"."""
-        return tuple(Shard(chunk.key, chunk.size) for (chunk,) in tasks)
+        if self.files:  # LEGACY
+            return tuple(Shard(chunk.key, chunk.size) for (chunk,) in tasks)  # LEGACY
+        offer, shards = self._offer, []
+        for chunks in tasks:
+            shard = Shard("", 0)  # which the worker asks for in vain, and so waits for the next job
+            if offer:
+                start = chunks[0].first_row if chunks else 0
+                rows = start, start + sum(chunk.rows for chunk in chunks)
+                if rows not in offer.shards:
+                    offer.shards[rows] = asyncio.ensure_future(asyncio.to_thread(offer.hash, *rows))
+                try:
+                    shard = await asyncio.shield(offer.shards[rows])
+                except NestgradError as error:
+                    self._fail_job(offer, error)
+            shards.append(shard)
+        return tuple(shards)
 
-    async def _fetch_shard(self, data: bytes, context: Any) -> None:
-        if not self._admits(context):
-            return
-        request = pb.FetchShardRequest()
+    def _call(
+        self, answer: Callable[[Any, _Offer, Any], Awaitable[bytes | None]], kind: type[Message]
+    ) -> Callable[[bytes, Any], Any]:
+        async def call(data: bytes, context: Any) -> bytes | None:
+            if not self._admits(context):
+                return None
+            request, offer = kind(), self._offer
+            try:
+                parse(data, request)
+                if self.files:  # LEGACY
+                    return await self._legacy(request, context)  # LEGACY
+                if not offer or getattr(request, "dataset", offer.dataset.name) != offer.dataset.name:
+                    raise _NotOfferedError
+                return await answer(request, offer, context)
+            except ProtocolError as error:
+                code, details = StatusCode.INVALID_ARGUMENT, f"it sent {error}"
+            except _NotOfferedError:
+                code, details = StatusCode.NOT_FOUND, "no such shard in the current job"
+            except NestgradError as error:
+                self._fail_job(offer, error)
+                code, details = StatusCode.NOT_FOUND, "the main node cannot read the rows"
+            context.set_code(code)
+            context.set_details(details)
+            return None
+
+        return call
+
+    async def _legacy(self, request: Any, context: Any) -> None:  # LEGACY
+        if request.digest not in self.files:  # LEGACY
+            raise _NotOfferedError  # LEGACY
+        with self.files[request.digest].open("rb") as file:  # LEGACY
+            while data := file.read(FRAME_BYTES):  # LEGACY
+                frame = cluster_pb2.FetchShardResponse(data=data, crc32=zlib.crc32(data))  # LEGACY
+                await context.write(frame.SerializeToString())  # LEGACY
+
+    def _fail_job(self, offer: _Offer | None, error: Exception) -> None:
+        if offer is self._offer:  # the files of a job that is over may well be gone
+            self._fail(error)
+
+    async def _fetch_directions(self, request: Any, offer: _Offer, context: Any) -> bytes:
+        return offer.directions
+
+    async def _report_change(self, request: Any, offer: _Offer, context: Any) -> bytes:
+        self._fail(InputError(" ".join(request.message[:_LONGEST_MESSAGE].split())))
+        return b""
+
+    async def _fetch_rows(self, request: Any, offer: _Offer, context: Any) -> None:
+        start, stop = request.first_row, request.first_row + request.rows
+        if stop > offer.dataset.rows:
+            raise ProtocolError("a request for rows beyond the last")
+        frames = offer.frames(start, stop, request.offset)
+        await self._send(frames, lambda data: data_pb2.FetchRowsResponse(data=data), context)
+
+    async def _fetch_shard(self, request: Any, offer: _Offer, context: Any) -> None:
+        if (rows := offer.rows_by_digest.get(request.digest)) is None:
+            raise _NotOfferedError
+        await self._send(
+            offer.frames(*rows),
+            lambda data: cluster_pb2.FetchShardResponse(data=data, crc32=zlib.crc32(data)),
+            context,
+        )
+
+    async def _send(self, frames: Iterator[bytes], wrap: Callable[[bytes], Message], context: Any) -> None:
+        # A slow disk must not hold up the event loop, and with it the round.
+        while frame := await asyncio.to_thread(next, frames, b""):
+            await context.write(wrap(frame).SerializeToString())
+            self.bytes_served += len(frame)
+            self.active_at = time.monotonic()
+
+    async def _run_errands(self, requests: Any, context: Any) -> None:
         try:
-            parse(data, request)
-            file = self.files[request.digest].open("rb", buffering=0)
+            if self._admits(context):
+                await self.dispatcher.attend(context)
         except ProtocolError as error:
             context.set_code(StatusCode.INVALID_ARGUMENT)
             context.set_details(f"it sent {error}")
-            return
-        except KeyError:
-            context.set_code(StatusCode.NOT_FOUND)
-            context.set_details("no such shard in the current job")
-            return
-        except OSError as error:
-            self._fail(RunError(f"cannot read the spooled shard {error.filename}: {error.strerror}"))
-            context.set_code(StatusCode.UNAVAILABLE)
-            return
-        with file:
-            # A slow disk must not hold up the event loop, and with it the round.
-            while chunk := await asyncio.to_thread(file.read, FRAME_BYTES):
-                await context.write(
-                    pb.FetchShardResponse(data=chunk, crc32=zlib.crc32(chunk)).SerializeToString()
-                )

@@ -3,15 +3,19 @@
 import contextlib
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
 from nestcore.delays import Faults
 from nestcore.errors import InputError, RunError
 from nestgrad.local.blas import blas_environment
+from nestgrad.local.permits import Permits
 
 # The child imports this very installation and, thanks to -P, nothing from the working directory.
 _BOOTSTRAP = (
@@ -26,6 +30,7 @@ class Fleet:
     def __init__(self, workers: int, faults: Faults, threads: int = 1) -> None:
         if 1 in (faults.fail_prob, faults.crash_prob):
             raise InputError("with --fail-prob 1 or --crash-prob 1 on every worker, no round could ever end")
+        self._permits: Permits | None = None
         self._orders = {"workers": workers, "faults": asdict(faults)}
         self._supervisor = subprocess.Popen(
             [sys.executable, "-P", "-c", _BOOTSTRAP, str(Path(__file__).parents[2])],
@@ -35,12 +40,36 @@ class Fleet:
             start_new_session=True,  # Ctrl-C reaches the owner alone, which then stops the workers in order
         )
 
-    def connect(self, address: str, token: str) -> None:
-        """The token goes through a pipe, so it is in no process's arguments or environment."""
+    def connect(self, address: str, token: str, scratch: Path | None = None) -> None:
+        """The fleet's private folder is made in `scratch`, by default among the temporary files.
+
+        The token goes through a pipe, so it is in no process's arguments or environment.
+        """
         assert self._supervisor.stdin
+        try:
+            folder = Path(tempfile.mkdtemp(prefix="nestgrad-", dir=scratch)).absolute()
+        except OSError as error:
+            raise RunError(f"cannot make a folder for the workers' data ({error}); set TMPDIR") from None
+        self._permits = Permits(folder)
         with contextlib.suppress(BrokenPipeError):  # `check` reports that
-            line = json.dumps({**self._orders, "address": address, "token": token}) + "\n"
-            os.write(self._supervisor.stdin.fileno(), line.encode())
+            orders = {**self._orders, "address": address, "token": token, "folder": str(folder)}
+            os.write(self._supervisor.stdin.fileno(), json.dumps(orders).encode() + b"\n")
+
+    @property
+    def folder(self) -> Path:
+        """The workers map the files in it. It goes when the fleet does, even if the owner is killed."""
+        assert self._permits
+        return self._permits.folder
+
+    def allow(self, function: str, import_path: Sequence[str]) -> None:
+        """Let the workers import this MODULE:FUNCTION, from these folders first."""
+        assert self._permits
+        self._permits.add_function(function, import_path)
+
+    def share(self, root: str) -> None:
+        """Let the workers read under this path or URL."""
+        assert self._permits
+        self._permits.add_root(root)
 
     def check(self) -> None:
         if (code := self._supervisor.poll()) is not None:
@@ -56,3 +85,5 @@ class Fleet:
         except subprocess.TimeoutExpired:
             os.killpg(self._supervisor.pid, signal.SIGKILL)
             self._supervisor.wait()
+        if self._permits:
+            shutil.rmtree(self._permits.folder, ignore_errors=True)

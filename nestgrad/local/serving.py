@@ -3,6 +3,7 @@
 import contextlib
 import secrets
 from collections.abc import Iterator
+from pathlib import Path
 
 from nestcore.wire.access import Access, Address
 from nestgrad.local.fleet import Fleet
@@ -11,13 +12,15 @@ from nestgrad.mainnode.serving.server import Server
 
 
 @contextlib.contextmanager
-def serving(fleet: Fleet) -> Iterator[Server]:
+def serving(fleet: Fleet, scratch: Path | None = None) -> Iterator[Server]:
+    """The files that the workers map go into `scratch`, by default among the temporary files."""
     token = secrets.token_urlsafe(32)
     with (
         contextlib.closing(Server(Address("127.0.0.1", 0), Access(token))) as server,
         contextlib.closing(fleet),
     ):
-        fleet.connect(str(server.address), token)
+        fleet.connect(str(server.address), token, scratch)
+        server.data.neighbours = fleet
         yield server
 
 

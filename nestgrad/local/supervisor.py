@@ -11,15 +11,18 @@ import json
 import logging
 import os
 import select
+import shutil
 import signal
 import sys
 import threading
 import time
+from pathlib import Path
 from typing import NoReturn
 
 from nestcore.delays import Faults
 from nestcore.errors import NestgradError
 from nestcore.wire.access import Access, Address
+from nestgrad.local.permits import Permits
 from nestgrad.worker.service import WorkerSettings, run_worker
 
 _POLL_S = 0.25
@@ -35,6 +38,7 @@ def main() -> None:
     orders = json.loads(line)
     address = Address.parse(orders["address"], "the address")
     access, faults = Access(orders["token"]), Faults(**orders["faults"])
+    permits = Permits(Path(orders["folder"]))
     logging.disable(logging.CRITICAL)  # the main node tells what happens to workers
     gc.freeze()  # or the collector's marks would give each child its own copy of every page
 
@@ -50,9 +54,9 @@ def main() -> None:
         if pid := os.fork():
             children[pid] = index
         else:
-            _work(
-                WorkerSettings(address, access, faults, name=f"worker {index} (pid {os.getpid()})"), lifeline
-            )
+            name = f"worker {index} (pid {os.getpid()})"
+            settings = WorkerSettings(address, access, faults, name=name, data_roots=permits, allow=permits)
+            _work(settings, lifeline)
 
     failures_left = _MOST_FAILURES_PER_WORKER * orders["workers"]
     try:
@@ -74,6 +78,8 @@ def main() -> None:
             os.kill(pid, signal.SIGKILL)  # they hold nothing worth saving, and a stopped one heeds no other
         for pid in children:
             os.waitpid(pid, 0)
+        if failures_left > 0:  # otherwise the owner lives, and is about to learn why nothing happens
+            shutil.rmtree(permits.folder, ignore_errors=True)
     os._exit(0 if failures_left > 0 else _FAILED)
 
 

@@ -1,1 +1,14 @@
-"""A file for each way in which a worker gets a chunk."""
+"""The ways in which a worker gets its rows. The main node lists those that it offers, the best first."""
+
+from collections.abc import Callable
+
+from .base import Source, Surroundings
+from .files import FileSource
+from .main_node import MainNodeSource
+from .mapped import MappedSource
+
+SOURCES: dict[str, Callable[[Surroundings], Source]] = {
+    "mapped": MappedSource,
+    "files": FileSource,
+    "main node": MainNodeSource,
+}

@@ -1,0 +1,93 @@
+"""Loads arrays that are in this process's memory, with one copy that all local workers share."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nestcore.batch import Batch, Floats, Matrix, sparse_view
+from nestcore.chunks import MOST_CHUNKS, segments_of
+from nestcore.errors import InputError
+from nestcore.limits import MAX_FEATURE_VALUE, MAX_PARAMETERS, within
+from nestcore.losses.kernel import theta_shape
+from nestcore.wire.data_codec import Parcel
+from nestdata.intake.segment_files import Extent, SegmentFiles
+from nestdata.intake.summary import Summary
+from nestdata.intake.threads import in_threads
+
+from .dataset import Dataset
+
+if TYPE_CHECKING:
+    from ..serving.server import Server
+
+_PIECE_VALUES = 2**21
+
+
+@contextlib.contextmanager
+def load_arrays(
+    X: Matrix,
+    labels: NDArray[Any],
+    classes: int,
+    server: "Server",
+    weights: Floats | None = None,
+    offsets: Floats | None = None,
+    folds: NDArray[np.int32] | None = None,
+    most_chunks: int = MOST_CHUNKS,
+) -> Iterator[Dataset]:
+    """X is dense or sparse, of any real type. With no classes, the labels are quantities."""
+    rows, features = X.shape
+    height, outputs = theta_shape(features, classes)
+    if height * outputs > MAX_PARAMETERS:
+        raise InputError(
+            f"{features:,} features and {classes:,} classes make {height * outputs:,} coefficients, "
+            f"and the limit is {MAX_PARAMETERS:,}"
+        )
+    matrix = np.asarray(X) if isinstance(X, np.ndarray) else X.tocsr()
+    whole = Batch(matrix, np.asarray(labels, np.int32 if classes else np.float64), weights, offsets, folds)
+    step = max(1, _PIECE_VALUES * rows // max(1, matrix.size))
+    neighbours = server.data.neighbours
+    with contextlib.ExitStack() as stack:
+        folder = neighbours.folder if neighbours else stack.enter_context(tempfile.TemporaryDirectory())
+        files = SegmentFiles(Path(folder))
+        stack.callback(files.delete)
+
+        def store(start: int) -> tuple[Extent, Parcel]:
+            summary = Summary(rows, features, classes, most_chunks)
+            segments = segments_of(_canonical(whole.between(start, start + step)), classes)
+            return files.append(_counted(segments, start, summary), classes), summary.to_parcel()
+
+        total, extents = Summary(rows, features, classes, most_chunks), []
+        for extent, parcel in in_threads(store, range(0, rows, step)):
+            extents.append(extent)
+            total.add_parcel(parcel)
+        is_plain = bool(classes) and offsets is None and folds is None
+        yield Dataset.on_disk(total, extents, may_map=True, is_plain=is_plain)
+
+
+def _canonical(batch: Batch) -> Batch:
+    if not batch.is_sparse:
+        return batch
+    matrix = batch.features
+    arrays = matrix.data.astype(np.float64), matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    matrix = sparse_view(*arrays, matrix.shape[1])
+    matrix.sum_duplicates()
+    return replace(batch, features=matrix)
+
+
+def _counted(segments: Iterator[Batch], first_row: int, summary: Summary) -> Iterator[Batch]:
+    """Checks and sums each segment on its way to the file, while it is in the processor's cache."""
+    for segment in segments:
+        values = segment.features.data if segment.is_sparse else segment.features.ravel("K")
+        if not within(values, MAX_FEATURE_VALUE):
+            if np.isfinite(values).all():
+                raise InputError(f"X has a value beyond {MAX_FEATURE_VALUE:g} in size: rescale that feature")
+            value = "NaN" if np.isnan(values).any() else "infinity"
+            raise InputError(f"Input X contains {value}: fill in or remove those values")
+        summary.add(segment, first_row)
+        first_row += segment.rows
+        yield segment

@@ -1,0 +1,72 @@
+"""A checksum that is a sum over rows, so it does not depend on how they were cut, read or laid out.
+
+Each row is hashed together with its position, and the hashes are added modulo 2⁶⁴. It guards against a
+mix-up or a file that changed, not against an adversary. Checkpoints store it, so it must never change.
+"""
+
+import functools
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nestcore.batch import Batch, Matrix
+
+Hashes: TypeAlias = NDArray[np.uint64]
+
+
+def row_hashes(batch: Batch, first_row: int) -> Hashes:
+    hashes = _feature_sums(batch.features)
+    hashes += _mixed(np.arange(first_row + 1, first_row + 1 + batch.rows, dtype=np.uint64))
+    for kind, values in enumerate((batch.labels, batch.weights, batch.offsets, batch.folds)):
+        if values is not None:
+            hashes += _folded(values) * np.uint64(0xD1342543DE82EF95 + 2 * kind)
+            hashes = _mixed(hashes)
+    return hashes
+
+
+def checksum(batches: Iterable[Batch], first_row: int) -> int:
+    total = 0
+    for batch in batches:
+        total += int(row_hashes(batch, first_row).sum())
+        first_row += batch.rows
+    return total % 2**64
+
+
+def chunk_key(first_row: int, features: int, total: int) -> str:
+    return f"{first_row:x}.{features:x}.{total:016x}"
+
+
+def checksum_of_keys(keys: Iterable[str]) -> int:
+    """What `checksum` must give for the rows of these chunks."""
+    return sum(int(key.rpartition(".")[2], 16) for key in keys) % 2**64
+
+
+def _feature_sums(matrix: Matrix) -> Hashes:
+    keys = _column_keys(matrix.shape[1])
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(np.einsum("ij,j->i", _folded(matrix), keys))
+    running = np.zeros(len(matrix.data) + 1, np.uint64)
+    np.cumsum(_folded(matrix.data) * keys.take(matrix.indices), out=running[1:])
+    return np.diff(running[matrix.indptr])
+
+
+def _folded(values: NDArray[Any]) -> Hashes:
+    """A product carries bits only upwards, so without this two changes of sign would cancel."""
+    bits = np.asarray(values, np.float64).view(np.uint64)
+    folded = bits >> np.uint64(32)
+    folded ^= bits
+    return folded
+
+
+@functools.lru_cache(maxsize=1)
+def _column_keys(features: int) -> Hashes:
+    return _mixed(~np.arange(features, dtype=np.uint64)) | np.uint64(1)
+
+
+def _mixed(values: Hashes) -> Hashes:
+    """The last steps of SplitMix64, after which every bit depends on all others."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        values = (values ^ (values >> np.uint64(shift))) * np.uint64(factor)
+    return values ^ (values >> np.uint64(31))

@@ -1,0 +1,111 @@
+"""Rows on disk, in the very bytes that the kernel computes on, so that any process can map them."""
+
+import mmap
+import os
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from nestcore.batch import Batch
+from nestcore.chunks import Buffers, decode_chunk, rows_between, segment_buffers
+from nestcore.errors import RunError
+
+
+class Extent(NamedTuple):
+    """A run of segments in one file."""
+
+    path: str
+    offset: int
+    size: int
+    rows: int
+
+
+class SegmentFiles:
+    """Each thread appends to a file of its own, since writes to one file would take turns.
+
+    Writing, unlike storing into a mapping, reports a full disk as an error and not as a signal.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder.absolute()
+        self._own = threading.local()
+        self._descriptors: dict[str, int] = {}
+
+    def append(self, segments: Iterable[Batch], classes: int) -> Extent:
+        if not hasattr(self._own, "path"):
+            try:
+                descriptor, path = tempfile.mkstemp(prefix="rows-", dir=self._folder)
+            except OSError as error:
+                raise self._no_room(error) from None
+            self._descriptors[path], self._own.path, self._own.end = descriptor, path, 0
+        path, start, rows = self._own.path, self._own.end, 0
+        for segment in segments:
+            self._own.end += self._write(path, self._own.end, segment_buffers(segment, classes))
+            rows += segment.rows
+        return Extent(path, start, self._own.end - start, rows)
+
+    def revise(self, extent: Extent, revisions: Iterable[tuple[Batch, Batch]], classes: int) -> None:
+        """Replace each segment by one of the same shape. Features that stay the same are not written."""
+        offset = extent.offset
+        for old, new in revisions:
+            buffers = segment_buffers(new, classes)
+            changed = buffers if new.features is not old.features else segment_buffers(new, classes, False)
+            self._write(extent.path, offset, changed)
+            offset += sum(map(len, buffers))
+
+    def delete(self) -> None:
+        while self._descriptors:
+            path, descriptor = self._descriptors.popitem()
+            os.close(descriptor)
+            Path(path).unlink(missing_ok=True)
+
+    def _write(self, path: str, offset: int, buffers: Buffers) -> int:
+        descriptor, size = self._descriptors[path], sum(map(len, buffers))
+        try:
+            written = os.pwritev(descriptor, buffers, offset)
+            while written < size:
+                written += os.pwrite(descriptor, b"".join(buffers)[written:], offset + written)
+        except OSError as error:
+            raise self._no_room(error) from None
+        return size
+
+    def _no_room(self, error: OSError) -> RunError:
+        return RunError(
+            f"cannot write the parsed rows to {self._folder} ({error.strerror or error}); "
+            "it needs 8 bytes of free space for each value of the data"
+        )
+
+
+def read_extent(extent: Extent, features: int, classes: int) -> list[Batch]:
+    """Views of a mapping that lasts as long as they do, so a pass over the data holds little memory."""
+    if not extent.size:
+        return []
+    margin = extent.offset % mmap.ALLOCATIONGRANULARITY
+    try:
+        with open(extent.path, "rb", buffering=0) as file:
+            mapping = mmap.mmap(
+                file.fileno(), margin + extent.size, prot=mmap.PROT_READ, offset=extent.offset - margin
+            )
+    except (OSError, ValueError) as error:
+        reason = error.strerror if isinstance(error, OSError) else "it is cut short"
+        raise RunError(f"cannot read the spooled rows in {extent.path}: {reason}") from None
+    return decode_chunk(np.frombuffer(mapping, np.uint8)[margin:], features, classes)
+
+
+def overlapping(row_counts: Iterable[int], start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+    """Of consecutive parts, each that holds some of rows start…stop−1, and those bounds counted from it."""
+    for index, rows in enumerate(row_counts):
+        if max(start, 0) < min(stop, rows):
+            yield index, start, stop
+        start, stop = start - rows, stop - rows
+
+
+def read_rows(
+    extents: Sequence[Extent], features: int, classes: int, start: int, stop: int
+) -> Iterator[Batch]:
+    for index, *bounds in overlapping((extent.rows for extent in extents), start, stop):
+        yield from rows_between(read_extent(extents[index], features, classes), *bounds)

@@ -1,0 +1,34 @@
+"""Work on every core. NumPy, pyarrow and file writes release the interpreter while they are busy."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_MOST_THREADS = 16
+"""Each holds a block and a reader's buffers, and beyond this they mostly wait for the interpreter."""
+
+
+def usable_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MOST_THREADS)
+
+
+def in_threads(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
+    """Results, or the first failure, in the order of the items. Only a few are computed ahead."""
+    threads = usable_threads()
+    pending: deque[Future[Value]] = deque()
+    pool = ThreadPoolExecutor(threads, "nestgrad-loading")
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
