@@ -1,10 +1,14 @@
-"""The paper's delay model, and the seeded draws with which workers inject it."""
+"""The paper's delay model, measured delays, and the seeded draws with which workers inject them."""
 
+import csv
+import functools
 import math
+import os
 import random
 from dataclasses import dataclass, fields
 
 from nestcore.errors import InputError
+from nestcore.wording import counted, quoted
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,7 +21,7 @@ class Draw:
     task_delays_s: tuple[float, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Faults:
     """Injected faults, all off by default. Times are in seconds and the rate is per second."""
 
@@ -27,10 +31,17 @@ class Faults:
     signal_delay: float = 0.0
     fail_prob: float = 0.0
     crash_prob: float = 0.0
+    delay_trace: str | None = None
+    """A CSV file of seconds that each task takes longer, with a row per round and a column per slot.
+    Rows and columns start over when they run out."""
 
     def __post_init__(self) -> None:
+        if self.delay_trace is not None:
+            object.__setattr__(self, "delay_trace", os.fspath(self.delay_trace))
         for field in fields(self):
             value = getattr(self, field.name)
+            if field.name == "delay_trace":
+                continue
             if field.name == "delay_rate":
                 valid, expected = value > 0, "above 0 (leave it out for no random delay)"
             elif field.name.endswith("_prob"):
@@ -40,15 +51,63 @@ class Faults:
             if not valid:
                 raise InputError(f"--{field.name.replace('_', '-')} must be {expected}, not {value:g}")
 
+    def check(self) -> None:
+        """Open the trace. Construction does not, since the record of a run outlives that file."""
+        _ = self._trace
+
+    @functools.cached_property
+    def _trace(self) -> list[list[float]]:
+        return [[0.0]] if self.delay_trace is None else read_trace(self.delay_trace)
+
     def round_delay_s(self, signals: bool) -> float:
         """The delay paid once a round by a scheme that does, or does not, signal."""
         return self.comm_delay + (self.signal_delay if signals else 0.0)
 
     def draw(self, seed: int, slot: int, round_number: int, attempt: int, tasks: int) -> Draw:
         """Depends on the first four arguments alone: more `tasks` only extend the same sequence."""
+        row = self._trace[(round_number - 1) % len(self._trace)]
+        shift_s = self.delay_shift + row[slot % len(row)]
         if self.delay_rate == math.inf and not self.fail_prob and not self.crash_prob:
-            return Draw(False, None, (self.delay_shift,) * tasks)
+            return Draw(False, None, (shift_s,) * tasks)
         uniform = random.Random(f"{seed}/{slot}/{round_number}/{attempt}").random
         silent, crashes, crash_point = uniform() < self.fail_prob, uniform() < self.crash_prob, uniform()
-        delays = tuple(self.delay_shift - math.log1p(-uniform()) / self.delay_rate for _ in range(tasks))
+        delays = tuple(shift_s - math.log1p(-uniform()) / self.delay_rate for _ in range(tasks))
         return Draw(silent, int(crash_point * (tasks + 1)) if crashes else None, delays)
+
+
+def read_trace(path: str | os.PathLike[str]) -> list[list[float]]:
+    """Rows of seconds, from comma-separated text. A first line of names is skipped."""
+    where = f"the delay trace {os.fspath(path)}"
+    try:
+        with open(path, newline="", encoding="utf-8-sig") as file:
+            lines = [(number, cells) for number, cells in enumerate(csv.reader(file), 1) if any(cells)]
+    except OSError as error:
+        raise InputError(f"cannot read {where}: {error.strerror}") from None
+    except (UnicodeError, csv.Error):
+        raise InputError(f"{where} is not comma-separated UTF-8 text") from None
+    if lines and all(_is_name(cell) for cell in lines[0][1]):
+        del lines[0]
+    if not lines:
+        raise InputError(f"{where} has no rows; it needs a row per round and a column per worker")
+    for number, cells in lines:
+        if len(cells) != len(lines[0][1]):
+            found, first = counted(len(cells), "column"), len(lines[0][1])
+            raise InputError(f"{where} has {found} on line {number}, and {first:,} on line {lines[0][0]}")
+        for column, cell in enumerate(cells, 1):
+            if not _is_seconds(cell):
+                raise InputError(
+                    f"{where} has {quoted(cell)} on line {number}, column {column}; "
+                    "it needs numbers of seconds, 0 or more, with commas between them"
+                )
+    return [[float(cell) for cell in cells] for _, cells in lines]
+
+
+def _is_name(cell: str) -> bool:
+    return cell.strip()[:1].isalpha() and cell.strip().lower() not in ("nan", "inf")
+
+
+def _is_seconds(cell: str) -> bool:
+    try:
+        return 0 <= float(cell) < math.inf
+    except ValueError:
+        return False

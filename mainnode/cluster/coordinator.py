@@ -30,6 +30,8 @@ class Job:
     wait_timeout_s: float
     requires: frozenset[str] = frozenset()
     """Abilities without which a worker is refused."""
+    largest_answer: int = 0
+    """How many numbers the largest answer will have, if more than the gradient."""
 
 
 @dataclass(slots=True)
@@ -63,6 +65,7 @@ class Announce:
     kind: Literal["ready", "lost", "waiting", "spare", "retry"]
     slot: int | None
     text: str
+    worker: str | None = None
 
 
 Instruction: TypeAlias = Send | Expel | Deliver | GiveUp | Announce

@@ -24,6 +24,14 @@ class Member:
     ready: bool = False
 
 
+@dataclass(frozen=True, slots=True)
+class WorkerView:
+    name: str
+    zone: str
+    slot: int | None
+    state: str
+
+
 class Membership:
     def __init__(self) -> None:
         self.members: dict[str, Member] = {}

@@ -11,14 +11,16 @@ Separately, when too many slots stay silent for the round to end, it is issued t
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
 
 from nestcore.batch import Floats
-from nestcore.messages import Assign, Query, Result, Terminate
-from nestcore.schemes import Cover, IllConditionedError, Piece, Plan, Scheme
+from nestcore.messages import GRADIENT, Assign, Query, Result, Terminate
+from nestcore.schemes.cover import Cover
+from nestcore.schemes.ring import IllConditionedError, Piece, Plan
+from nestcore.schemes.ring import RingScheme as Scheme
 
 from .patience import Patience
 
@@ -43,6 +45,14 @@ class Outcome:
     progress_s: list[list[float]]
     absent: list[int]
     overdue: list[int]
+    query: Query = GRADIENT
+    theta: Floats = field(default_factory=lambda: np.zeros(0))
+    used: list[list[int]] = field(default_factory=list)
+    """For each slot, the positions in its `progress_s` of the tasks that went into the sum."""
+    groups: int = 1
+    """Flags per shard's worth of work."""
+    own: list[int] = field(default_factory=list)
+    """For each slot, how many of its first flags were for its own rows."""
 
 
 class Round:
@@ -242,4 +252,7 @@ class Round:
             progress_s=self._progress_s,
             absent=sorted(self._absent),
             overdue=sorted(self._overdue),
+            query=self.query,
+            theta=self._theta,
+            used=[list(range(dict(pieces).get(slot, 0))) for slot in range(self._scheme.workers)],
         )

@@ -27,6 +27,7 @@ from nestcore.wire.channels import server_options
 from nestcore.wire.codec import SERVICE
 
 from ..cluster.coordinator import Announce, Job
+from ..cluster.membership import WorkerView
 from ..cluster.round import Outcome
 from .service import ClusterService
 
@@ -90,6 +91,18 @@ class Server:
         """How many workers are connected, and how many of them are ready in a slot."""
         membership = self._service.coordinator.membership
         return len(membership.members), len(membership.ready)
+
+    def snapshot(self) -> list[WorkerView]:
+        """The connected workers. Any thread may ask, and it never waits."""
+        return [
+            WorkerView(m.name, "", m.slot, "spare" if m.slot is None else "ready" if m.ready else "loading")
+            for m in list(self._service.coordinator.membership.members.values())
+        ]
+
+    def lacking(self, ability: str) -> list[str]:
+        """The names of the connected workers without this ability."""
+        members = list(self._service.coordinator.membership.members.values())
+        return [member.name for member in members if ability not in member.abilities]
 
     @contextlib.contextmanager
     def running(self, job: Job, announce: Callable[[Announce], None]) -> Iterator[None]:

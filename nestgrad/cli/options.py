@@ -40,14 +40,22 @@ delay_options = group(
     option("--delay-shift", type=float, metavar="SECONDS", help="Each task takes this much longer."),
     option("--delay-rate", type=float, metavar="PER_SECOND", help="Each task also takes Exp(rate) longer."),
     option("--comm-delay", type=float, metavar="SECONDS", help="Added once a round."),
-    option("--signal-delay", type=float, metavar="SECONDS", help="Added once a round to nested and cover."),
+    option(
+        "--signal-delay", type=float, metavar="SECONDS", help="Added once a round, if the scheme signals."
+    ),
     option("--fail-prob", type=float, metavar="P", help="Chance that a worker stays silent for a round."),
+)
+trace_option = option(
+    "--delay-trace", metavar="FILE", help="Replay measured delays: a row per round, a column per worker."
 )
 fault_options = group(
     delay_options,
+    trace_option,
     option("--crash-prob", type=float, metavar="P", help="Chance that a worker process exits in a round."),
 )
 
 
 def faults_from(values: dict[str, Any]) -> Faults:
-    return collect(Faults, values)
+    faults = collect(Faults, values)
+    faults.check()
+    return faults

@@ -30,3 +30,27 @@ def test_draws_follow_the_model():
 def test_impossible_faults_name_their_option(bad):
     with pytest.raises(InputError, match=next(iter(bad)).replace("_", "-")):
         Faults(**bad)
+
+
+def test_a_trace_gives_each_task_its_rounds_and_slots_delay_and_starts_over(tmp_path):
+    (trace := tmp_path / "trace.csv").write_bytes(b"\xef\xbb\xbfw0,w1\r\n1,2\r\n\r\n3, 4.5\r\n")
+    faults = Faults(delay_shift=10, delay_trace=trace)
+    assert faults.draw(0, 1, 2, 0, 2).task_delays_s == (14.5, 14.5)
+    assert faults.draw(0, 2, 3, 0, 1).task_delays_s == (11,)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "no rows"),
+        (b"1,2\n3\n", "1 column on line 2"),
+        (b"1,2\n3,-1\n", "'-1' on line 2, column 2"),
+        (b"nan,inf\n1,2\n", "'nan' on line 1"),
+        (b"1;2\n", "commas"),
+        (b"\xff\xfe1", "UTF-8"),
+    ],
+)
+def test_a_bad_trace_is_refused_with_the_place(tmp_path, content, cause):
+    (trace := tmp_path / "trace.csv").write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        Faults(delay_trace=trace).check()

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nestcore.schemes import IllConditionedError, make_scheme
+from nestcore.schemes import make_scheme
+from nestcore.schemes.ring import IllConditionedError
 
 
 def decoded_error(scheme, pieces):
