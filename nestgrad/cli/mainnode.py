@@ -21,6 +21,7 @@ from nestgrad.dashboard import watching
 from nestgrad.mainnode.optimisers.objective import DivergedError
 from nestgrad.mainnode.run.folder import RunFolder
 from nestgrad.mainnode.run.training import Run, train
+from nestgrad.mainnode.run.upload import open_run_folder, publish
 from nestgrad.mainnode.serving.server import Server
 
 log = logging.getLogger(__name__)
@@ -78,7 +79,9 @@ def command(**values: Any) -> None:
             raise InputError(f"--{name.replace('_', '-')} must be a number of seconds, not nan")
     run = Run(values["data"], settings, data_options_from(values), audit=values["audit"])
     with contextlib.ExitStack() as stack:
-        folder = RunFolder(values["out"], settings, values["resume"], values["overwrite"])
+        folder = open_run_folder(
+            values["out"], settings, values["resume"], values["overwrite"], values.get("work_dir")
+        )
         _enter_when_free(stack, folder, values["lock_timeout"] if values["resume"] else 0)
         server = stack.enter_context(contextlib.closing(Server(listen, access)))
         security = ("mutual TLS" if access.tls_ca else "TLS") if access.tls_cert else "no TLS"
@@ -98,7 +101,8 @@ def command(**values: Any) -> None:
             except DivergedError as error:  # after any other failure, workers wait for a --resume
                 server.dismiss(str(error))
                 raise
+        model = publish(folder)
         watch.finished(summary)
         server.dismiss()
-        print_result(summary, folder.model)
+        print_result(summary, model)
         time.sleep(values["linger"])
