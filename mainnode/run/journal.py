@@ -5,7 +5,6 @@ from collections import deque
 from typing import Self
 
 from nestcore.errors import RunError
-from nestcore.messages import GRADIENT
 from nestcore.records.audit import Answer, AuditLog
 from nestcore.records.files import RunFiles
 from nestcore.records.rounds import Event, Layout, Round, RoundLog, name_layout
@@ -20,18 +19,20 @@ from .fitting import Position
 from .folder import RunFolder
 
 CHECKPOINT_INTERVAL_S = 0.75
+_MOST_TIME_SAVING = 0.05
+"""The share of a run that may go into checkpoints, which are large for a wide model."""
 
 
 class Journal(Observer):
     """Must be opened before run.json is written again, since that says how earlier rounds were laid out."""
 
     def __init__(self, folder: RunFolder, start: Checkpoint, audit: bool) -> None:
-        self._files, self._start = RunFiles(folder.path), start
+        self._files, self._job = RunFiles(folder.path), (start.fingerprint, start.settings)
         self._layout = Layout(*(start.settings[name] for name in ("scheme", "workers", "tolerance")))
-        self._latest = self._saved = start.position
+        self._unsaved: Position | None = None
         # First of all, so that whenever the main node dies, what is in the folder can be resumed.
         start.save(self._files.checkpoint)
-        self._saved_at = time.monotonic()
+        self._save_due = time.monotonic() + CHECKPOINT_INTERVAL_S
         if (
             self._files.run.is_file()
             and (earlier := read_description(self._files.run).layout) != self._layout
@@ -65,9 +66,8 @@ class Journal(Observer):
         self._events.append(Event(time.time(), kind, slot))
 
     def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
-        query = getattr(outcome, "query", GRADIENT)
         if self._audit:
-            self._audit.append(Answer(outcome.round, point.theta, outcome.vector, query))
+            self._audit.append(Answer(outcome.round, outcome.theta, outcome.vector, outcome.query))
         self._rounds.append(
             Round(
                 number=outcome.round,
@@ -83,24 +83,26 @@ class Journal(Observer):
                 overdue=outcome.overdue,
                 events=[self._events.popleft() for _ in range(len(self._events))],
                 layout=self._layout,
-                query=query.kind,
-                groups=getattr(outcome, "groups", 1),
-                used=getattr(outcome, "used", None),
+                query=outcome.query.kind,
+                groups=outcome.groups,
+                used=outcome.used,
+                own=outcome.own if outcome.groups > 1 else None,
             )
         )
 
     def advanced(self, position: Position) -> None:
-        self._latest = position
+        self._unsaved = position
         self.waiting()
 
     def waiting(self) -> None:
-        if time.monotonic() - self._saved_at >= CHECKPOINT_INTERVAL_S:
+        if time.monotonic() >= self._save_due:
             self._save()
 
     def _save(self) -> None:
-        if self._latest is not self._saved:
-            self._rounds.sync()  # a checkpoint never gets ahead of the log
-            Checkpoint(self._start.fingerprint, self._start.settings, self._latest).save(
-                self._files.checkpoint
-            )
-            self._saved, self._saved_at = self._latest, time.monotonic()
+        if self._unsaved is None:
+            return
+        began = time.monotonic()
+        self._rounds.sync()  # a checkpoint never gets ahead of the log
+        Checkpoint(*self._job, self._unsaved).save(self._files.checkpoint)
+        self._unsaved, now = None, time.monotonic()
+        self._save_due = now + max(CHECKPOINT_INTERVAL_S, (now - began) / _MOST_TIME_SAVING)

@@ -24,8 +24,8 @@ from nestcore.records.reading import (
     whole,
 )
 from nestcore.records.storage import Lines, json_line, replacing
+from nestcore.schemes import SCHEMES
 
-SCHEMES = ("nested", "cover", "fixed", "uncoded", "pool")
 _NUMBER = re.compile(rb'"round": ?(\d+)')
 
 
@@ -40,7 +40,7 @@ class Layout:
     @classmethod
     def read(cls, record: Record) -> "Layout":
         scheme, workers = record.get("scheme", one_of(SCHEMES)), record.get("workers", whole(1, MAX_WORKERS))
-        tolerance = 0 if scheme == "uncoded" else record.get("tolerance", whole(0, workers - 1))
+        tolerance = record.get("tolerance", whole(0, workers - 1)) if SCHEMES[scheme].redundant else 0
         return cls(scheme, workers, tolerance)
 
     def __str__(self) -> str:
@@ -67,6 +67,7 @@ class Round:
     objective: float
     """Not a number where the query has none, or where the loss overflowed."""
     progress_s: list[list[float]]
+    """The times of each slot's flags. Under `pool`, spares at work add slots after the last."""
     responders: list[int]
     absent: list[int]
     overdue: list[int]
@@ -77,6 +78,8 @@ class Round:
     """How many flags a shard's worth of work raises. Only `pool` has more than one."""
     used: list[list[int]] | None = None
     """For each slot, which of its flags (from 0) stand for tasks in the decoded sum, if that was logged."""
+    own: list[int] | None = None
+    """Under `pool`, how many of each slot's first flags stand for its own rows. The rest were help."""
 
 
 class RoundLog:
@@ -108,9 +111,8 @@ class RoundLog:
         }
         if line.groups > 1:
             entry["groups"] = line.groups
-        if line.used is not None:
-            entry["used"] = line.used
-        self._lines.append(entry)
+        per_slot = {"used": line.used, "own": line.own}
+        self._lines.append(entry | {name: values for name, values in per_slot.items() if values})
 
 
 def name_layout(path: Path, layout: Layout) -> None:
@@ -133,7 +135,8 @@ def read_rounds(path: Path, layout: Layout) -> list[Round]:
 def read_round(line: Record, layout: Layout) -> Round:
     if "scheme" in line.values:
         layout = Layout.read(line)
-    slot = whole(0, layout.workers - 1)
+    is_pooled = SCHEMES[layout.scheme].pooled  # then spares work too, in slots beyond the last
+    slot = count if is_pooled else whole(0, layout.workers - 1)
 
     def event(values: Any) -> Event:
         record = line.child(values)
@@ -142,17 +145,18 @@ def read_round(line: Record, layout: Layout) -> Round:
         )
 
     progress_s = line.get("progress_s", list_of(list_of(seconds)))
-    if len(progress_s) != layout.workers:
+    if len(progress_s) < layout.workers or (len(progress_s) > layout.workers and not is_pooled):
         raise line.damaged(f'"progress_s" lists {len(progress_s)} slots, but the run has {layout.workers}')
     used = line.get_or("used", list_of(list_of(count)), None)
-    if used is not None and len(used) != layout.workers:
-        raise line.damaged(f'"used" lists {len(used)} slots, but the run has {layout.workers}')
+    own = line.get_or("own", list_of(count), None)
+    if any(values is not None and len(values) != len(progress_s) for values in (used, own)):
+        raise line.damaged('"used" or "own" lists another number of slots than "progress_s"')
     return Round(
         number=line.get("round", count),
         time=line.get("time", seconds),
         latency_s=line.get("latency_s", seconds),
         decided_s=line.get("decided_s", seconds),
-        layer=line.get("layer", count if layout.scheme == "pool" else whole(0, layout.tolerance)),
+        layer=line.get("layer", count if is_pooled else whole(0, layout.tolerance)),
         retries=line.get("retries", count),
         objective=line.get("objective", measure),
         progress_s=progress_s,
@@ -164,4 +168,5 @@ def read_round(line: Record, layout: Layout) -> Round:
         query=line.get_or("query", text, GRADIENT.kind),
         groups=line.get_or("groups", whole(1, 2**20), 1),
         used=used,
+        own=own,
     )

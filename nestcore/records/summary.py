@@ -141,9 +141,9 @@ def _faults(record: Record) -> Faults:
     def rate(value: Any) -> float:
         return math.inf if value is None else number(value)
 
-    values = {
-        one.name: record.get(one.name, rate if one.name == "delay_rate" else number) for one in fields(Faults)
-    }
+    checks: dict[str, Check[Any]] = {"delay_rate": rate, "delay_trace": optional(text)}
+    known = [one.name for one in fields(Faults) if one.name in record.values or one.name != "delay_trace"]
+    values = {name: record.get(name, checks.get(name, number)) for name in known}
     try:
         return Faults(**values)
     except InputError as error:

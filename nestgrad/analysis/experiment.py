@@ -30,7 +30,7 @@ def run_cluster(setting: RoundTime, rounds: int, seed: int, folder: Path) -> Run
         "tol": 0,
         "max_iter": rounds,
         "seed": seed,
-        **{name: value for name, value in asdict(setting.faults).items() if value != math.inf},
+        **{name: value for name, value in asdict(setting.faults).items() if value not in (math.inf, None)},
     }
     command = [sys.executable, "-P", "-m", "nestgrad", "train", _DATA, "--quiet"]
     command += [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
