@@ -1,5 +1,7 @@
 """The main node's Prometheus metrics."""
 
+import math
+
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, generate_latest
 
 from ..cluster.coordinator import Announce
@@ -30,16 +32,18 @@ class Metrics(Observer):
         self._retries = Counter("nestgrad_retries", "Times a round was issued again.", registry=registry)
         self._losses = Counter("nestgrad_workers_lost", "Times a slot lost its worker.", registry=registry)
         self._objective = Gauge("nestgrad_objective", "The objective in the latest round.", registry=registry)
-        straggles = Counter(
+        self._straggles = Counter(
             "nestgrad_slot_straggles",
             "Rounds in which the slot finished no task, was overdue, or was vacant.",
             ["slot"],
             registry=registry,
         )
-        tasks = Counter(
+        self._tasks = Counter(
             "nestgrad_slot_tasks", "Tasks reported before their round ended.", ["slot"], registry=registry
         )
-        self._slots = [(straggles.labels(slot), tasks.labels(slot)) for slot in range(settings.workers)]
+        self._slots: list[tuple[Counter, Counter]] = []
+        self._open_slots(settings.workers)
+        self._owners = settings.workers
         connected = Gauge(
             "nestgrad_workers_connected", "Connected workers, spares included.", registry=registry
         )
@@ -48,6 +52,10 @@ class Metrics(Observer):
             "nestgrad_workers_ready", "Slots whose worker has loaded its shards.", registry=registry
         )
         ready.set_function(lambda: server.census()[1])
+
+    def _open_slots(self, count: int) -> None:
+        for slot in range(len(self._slots), count):
+            self._slots.append((self._straggles.labels(slot), self._tasks.labels(slot)))
 
     def render(self) -> bytes:
         return generate_latest(self._registry)
@@ -61,9 +69,14 @@ class Metrics(Observer):
     def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
         self._round_time.observe(outcome.latency_s)
         self._layers.labels(outcome.layer).inc()
-        self._objective.set(point.objective)
+        if math.isfinite(point.objective):
+            self._objective.set(point.objective)
         missed = {*outcome.absent, *outcome.overdue}
-        for slot, (straggles, tasks) in enumerate(self._slots):
-            tasks.inc(len(outcome.progress_s[slot]))
-            if slot in missed or not outcome.progress_s[slot]:
+        # Under pool, spares work in further slots. They have no share of their own to fall behind with.
+        self._open_slots(len(outcome.progress_s))
+        for slot, (flags, (straggles, tasks)) in enumerate(
+            zip(outcome.progress_s, self._slots, strict=False)
+        ):
+            tasks.inc(len(flags))
+            if slot < self._owners and (slot in missed or not flags):
                 straggles.inc()
