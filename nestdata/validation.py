@@ -114,9 +114,7 @@ class Totals:
         return self
 
     def _add_classes(self, batch: Batch, weights: Floats) -> tuple[Floats, float]:
-        scores = self._model.scores(batch.features)
-        if batch.offsets is not None:
-            scores[:, 1] += batch.offsets
+        scores = self._model.scores(batch.features, batch.offsets)
         logs = scores - np.logaddexp.reduce(scores, axis=1, keepdims=True)
         # Probabilities round to 0 and 1, which would tie rows that the model tells apart.
         order = scores if self._classes == 2 else logs

@@ -17,7 +17,7 @@ from nestcore.errors import InputError
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, GREEN, RED, ORANGE, PINK, SKY = "#0072b2", "#009e73", "#d55e00", "#e69f00", "#cc79a7", "#56b4e9"
 GREY, INK = "#7a828c", "#22272e"
-SCHEME_COLOURS = {"uncoded": GREY, "fixed": RED, "nested": BLUE, "cover": GREEN}
+SCHEME_COLOURS = {"uncoded": GREY, "fixed": RED, "nested": BLUE, "cover": GREEN, "pool": PINK}
 PALETTE = (BLUE, GREEN, RED, GREY, ORANGE, PINK, SKY, INK)
 
 _METADATA: dict[str, dict[str, None]] = {  # left out, so that the same plot is the same bytes

@@ -10,9 +10,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from nestcore.batch import Floats
+from nestcore.records.run import Run
 from nestgrad.analysis.comparison import Comparison, finished_times
-from nestgrad.analysis.runlog import Run
-from nestgrad.report import canvas
+from nestgrad.report import canvas, text
 from nestgrad.report.canvas import styled
 from nestgrad.report.curves import measured_horizon_s, plot_measured
 
@@ -32,14 +33,20 @@ class Shown:
 
 def _legend(figure: Figure, shown: Sequence[Shown], handles: Sequence[Any]) -> None:
     if len(shown) > 1:
-        names = [_fit(one.name, 30) for one in shown]
+        names = [text.shortened(one.name, 30) for one in shown]
         columns = min(len(shown), 110 // (max(map(len, names)) + 8))
         figure.legend(handles, names, loc="outside lower center", ncols=columns)
 
 
-def _fit(name: str, length: int) -> str:
-    """Paths differ at the end, so that is the part to keep."""
-    return name if len(name) <= length else "…" + name[1 - length :]
+def _descent(run: Run) -> Floats:
+    """The objective of each round, or NaN where it has none that belongs to the final fit."""
+    objective = np.array(
+        [math.nan if line.query == "folds" else line.objective for line in run.rounds], float
+    )
+    if run.optimizer not in ("gd", "nesterov"):  # steps that were tried and rejected are no part of it
+        objective = np.where(np.isnan(objective), math.nan, np.fmin.accumulate(objective))
+    objective[np.abs(objective) > 1e100] = math.nan  # past this, laying out an axis overflows
+    return objective
 
 
 @styled()
@@ -49,15 +56,13 @@ def draw_convergence(shown: Sequence[Shown]) -> Figure:
     elapsed_s = [np.cumsum([line.latency_s for line in one.run.rounds]) for one in shown]
     factor, unit = canvas.time_unit(max(times[-1] for times in elapsed_s))
     for one, times in zip(shown, elapsed_s, strict=True):
-        objective = np.array([line.objective for line in one.run.rounds], dtype=float)
-        if one.run.optimizer == "lbfgs":  # the points that a line search rejects are no part of the descent
-            objective = np.fmin.accumulate(objective)
-        objective[np.abs(objective) > 1e100] = math.nan  # past this, laying out an axis overflows
-        marker = "o" if len(times) < 3 else ""
-        by_round.plot([line.number for line in one.run.rounds], objective, color=one.colour, marker=marker)
-        excess = objective - np.fmin.reduce(objective)
+        known = ~np.isnan(objective := _descent(one.run))
+        numbers, objective = np.array([line.number for line in one.run.rounds])[known], objective[known]
+        look: dict[str, Any] = {"color": one.colour, "marker": "o" if len(numbers) < 30 else "", "ms": 4}
+        by_round.plot(numbers, objective, **look)
+        excess = objective - objective.min(initial=math.inf)
         excess[excess <= 1e-15 * np.abs(objective)] = math.nan  # only rounding is left
-        by_time.plot(times * factor, excess, color=one.colour, marker=marker)
+        by_time.plot(times[known] * factor, excess, **look)
     for axes in (by_round, by_time):
         low, high = axes.dataLim.intervaly
         if 1e-100 < low < high / 5:
@@ -76,14 +81,14 @@ def draw_round_times(shown: Sequence[Shown]) -> Figure:
     columns = 2 if len(shown) == 4 else min(3, len(shown))
     rows = math.ceil(len(shown) / columns)
     figure = Figure(figsize=(WIDTH, 3.4 if rows == 1 else 2.8 * rows))
-    times = [finished_times(one.run) for one in shown]
-    ends_s = [measured_horizon_s(own) for own in times]
+    parts = [one.run.parts()[0] for one in shown]
+    ends_s = [measured_horizon_s(finished_times(part)) for part in parts]
     if max(ends_s) < 5 * min(ends_s):
         ends_s = [max(ends_s)] * len(shown)
-    for index, (one, end_s) in enumerate(zip(shown, ends_s, strict=True), 1):
+    for index, (one, part, end_s) in enumerate(zip(shown, parts, ends_s, strict=True), 1):
         axes = figure.add_subplot(rows, columns, index)
-        plot_measured(axes, one.run, one.comparison, end_s, one.colour)
-        axes.set_title(_fit(one.name, 100 // columns))
+        plot_measured(axes, part, one.comparison, end_s, one.colour)
+        axes.set_title(text.shortened(one.name, 100 // columns))
     return figure
 
 

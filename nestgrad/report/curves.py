@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from nestcore.records.run import Run
 from nestcore.wording import counted
 from nestgrad.analysis.comparison import Comparison, finished_times
 from nestgrad.analysis.latency import PAPER_WORKERS, RoundTime, horizon_s, paper_faults
 from nestgrad.analysis.planner import Plan
-from nestgrad.analysis.runlog import Run
 from nestgrad.analysis.stopping import Floats
 from nestgrad.report import canvas, text
 from nestgrad.report.canvas import SCHEME_COLOURS, styled

@@ -7,6 +7,16 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from nestcore.delays import Faults
+from nestcore.wording import printable
+
+_QUERY_NAMES = {
+    "centred": "gradient",
+    "hessian": "Hessian",
+    "sampled_hessian": "sampled Hessian",
+    "diagonal": "Hessian diagonal",
+    "product": "Hessian product",
+    "information": "standard errors",
+}
 
 
 def duration(seconds: float) -> str:
@@ -33,6 +43,11 @@ def scheme_label(scheme: str, tolerance: int) -> str:
     return scheme if scheme == "uncoded" else f"{scheme}, tolerance {tolerance}"
 
 
+def query_name(kind: str) -> str:
+    """What a round asked for, in a user's words."""
+    return _QUERY_NAMES.get(kind) or printable(kind)
+
+
 def describe(faults: Faults) -> str:
     parts = {
         f"shift {duration(faults.delay_shift)}": faults.delay_shift,
@@ -43,6 +58,15 @@ def describe(faults: Faults) -> str:
         f"crashes {percent(faults.crash_prob)}": faults.crash_prob,
     }
     return ", ".join(part for part, present in parts.items() if present) or "no delays or failures"
+
+
+def number(value: float | None, digits: int) -> str:
+    return "" if value is None or math.isnan(value) else f"{value:.{digits}g}"
+
+
+def shortened(name: str, length: int) -> str:
+    """Paths and levels differ at the end, so that is the part to keep."""
+    return name if len(name) <= length else "…" + name[1 - length :]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

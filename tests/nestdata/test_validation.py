@@ -136,3 +136,19 @@ def test_offsets_count_as_a_feature_with_coefficient_one():
     offsets = batch.features[:, 1] * model.coef[0, 1]
     moved = Batch(batch.features * [1, 0], batch.labels, offsets=offsets)
     assert evaluate(model, [moved]) == pytest.approx(expected_scores(model, batch))
+
+
+def test_quantities_are_scored_by_their_mean_deviance():
+    random = np.random.default_rng(0)
+    encoding = Encoding(IndexedEncoding(2, 1), Classes.of([], literal=True), "claims")
+    model = Model(encoding, np.array([[0.3, -0.5]]), np.array([1.0]), "poisson")
+    features, weights, offsets = random.normal(size=(20_000, 2)), random.random(20_000), random.random(20_000)
+    means = np.exp(features @ model.coef[0] + 1 + offsets)
+    batch = Batch(features, random.poisson(means).astype(float), weights, offsets)
+    totals = added_up(model, batch, 7000, validation.SHARED_SCORES)
+
+    deviance = metrics.mean_poisson_deviance(batch.labels, means, sample_weight=weights)
+    assert totals.scores() == pytest.approx({"rows": 20_000, "deviance": deviance}, rel=1e-12)
+    predicted, observed = np.transpose(totals.curves()[0]["calibration"])
+    assert observed == pytest.approx(predicted, rel=0.08)
+    assert predicted.mean() == pytest.approx(np.average(means, weights=weights), rel=1e-3)

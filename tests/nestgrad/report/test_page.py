@@ -1,10 +1,15 @@
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 
 from nestcore.errors import InputError
+from nestdata.encoding.features import Column, Encoding, TableEncoding
+from nestdata.encoding.labels import Classes
+from nestdata.model import Model, StandardErrors
 from nestgrad.report.page import write_report
-from tests.nestgrad.analysis.simulated import PAPER, START, edit_json, edit_round, write_lines, write_run
+from tests.nestgrad.analysis import simulated
+from tests.nestgrad.analysis.simulated import PAPER, START, edit_json, edit_round, write_lines
 from tests.support import nestgrad
 
 
@@ -20,6 +25,22 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.texts.append(data.strip())
+
+
+def save_model(folder, features=("age", "height"), classes=("no", "yes"), **more):
+    table = TableEncoding([Column(name) for name in features], [*features, "label"], True, [])
+    encoding = Encoding(table, Classes.of(classes, literal=True), "label")
+    Model(encoding, np.array([[0.5, -2.0]]), np.zeros(1), **more).save(folder / "model.json")
+
+
+def write_run(folder, *arguments, **options):
+    save_model(simulated.write_run(folder, *arguments, **options))
+    return folder
+
+
+def page_about(folder):
+    write_report([folder], folder / "page.html")
+    return Page(folder / "page.html")
 
 
 def test_two_runs_side_by_side_in_one_self_contained_file(tmp_path):
@@ -43,7 +64,11 @@ def test_users_text_stays_text(tmp_path):
     name = r'_<i> $\frac$ & "日本"'
     markup = "</td><script>alert(1)</script> {{ 7 * 7 }}"
     folder = write_run(tmp_path / name, PAPER, rounds=3, data=markup)
-    edit_json(folder / "model.json", classes=["<u>", markup], features=[markup, "two\nlines\ud800"])
+    errors = StandardErrors(np.ones((1, 2)), np.ones(1))
+    save_model(folder, [markup, "two\nlines\ud800"], ["<u>", markup], standard_errors=errors)
+    curve = {"class": "<u>", "auc": 0.5, "roc": [[0, 0], [1, 1]], "calibration": [[0.5, 0.5]]}
+    edit_json(folder / "summary.json", validation_curves=[curve], standard_errors={"notes": ["<i>"]})
+    edit_round(folder, 2, query="<i>")
     write_lines(
         folder / "faults.jsonl", [{"format": 1, "time": START + 1, "fault": "kill", "target": markup}]
     )
@@ -52,7 +77,7 @@ def test_users_text_stays_text(tmp_path):
 
     assert not {"script", "i", "u"} & set(page.tags)
     assert {markup, r"two\nlines\ud800", f"chaos fault 1: kill, {markup}"} <= set(page.texts)
-    assert page.texts.count(name) == 4 + 3  # four places in the page, two legends and a plot's title
+    assert page.texts.count(name) == 5 + 3  # five places in the page, two legends and a plot's title
 
 
 def test_a_run_killed_after_one_diverged_round(tmp_path):
@@ -65,6 +90,65 @@ def test_a_run_killed_after_one_diverged_round(tmp_path):
 
     assert "unfinished: still running, or stopped early" in texts
     assert "none: too few rounds to fit the delay model" in texts
+
+
+def test_the_model_with_its_intervals_curves_and_choice_of_c(tmp_path):
+    folder = write_run(tmp_path / "run", PAPER, rounds=3)
+    save_model(folder, standard_errors=StandardErrors(np.array([[np.nan, 0.25]]), np.ones(1)))
+    edit_json(
+        folder / "summary.json",
+        validation_curves=[{"class": "yes", "auc": 0.75, "roc": [[0, 0.5]], "calibration": [[0.4, 0.5]]}],
+        standard_errors={"notes": ["The penalty shrinks the estimates."]},
+        tuning={
+            "Cs": [0.1, "inf"],
+            "folds": 2,
+            "metric": "log_loss",
+            "scores": [0.4, None],
+            "best_C": 0.1,
+            "fold_scores": [[0.3, 0.5], [0.5, None]],
+            "converged": [True, False],
+        },
+    )
+    texts = page_about(folder).texts
+
+    assert {"-2.490 to -1.510", "not estimated", "The penalty shrinks the estimates."} <= set(texts)
+    assert {"chosen: C = 0.1", "held-out log loss", "yes: AUC 0.7500", "observed share"} <= set(texts)
+    assert texts.index("height") < texts.index("age")
+
+
+def test_another_family_has_a_deviance_and_no_classes(tmp_path):
+    folder = write_run(tmp_path / "run", PAPER, rounds=3, classes=0)
+    save_model(folder, classes=[], family="poisson")
+    edit_json(
+        folder / "summary.json",
+        log_loss=None,
+        deviance=1.25,
+        validation={"rows": 9, "deviance": 1.5},
+        validation_curves=[{"calibration": [[1, 1.2], [4, 3.9]]}],
+    )
+    texts = set(page_about(folder).texts)
+
+    assert {"Mean deviance", "1.25", "Validation deviance", "1.5", "observed mean", "-2.000"} <= texts
+    assert not {"Log loss", "For class", "ROC"} & texts
+
+
+def test_a_run_that_was_resumed_on_another_cluster(tmp_path):
+    folder = write_run(tmp_path / "run", PAPER, rounds=8)
+    pool = {"format": 2, "scheme": "pool", "workers": 2, "tolerance": 1, "groups": 2, "responders": [0, 1]}
+    for number, query in ((1, "hessian"), (2, "gradient")):
+        edit_round(
+            folder,
+            number,
+            **pool,
+            query=query,
+            progress_s=[[1, 2, 3], [2]],
+            used=[[0, 1, 2], [0]],
+            own=[2, 1],
+        )
+    texts = set(page_about(folder).texts)
+
+    assert {"pool, tolerance 1, then nested, tolerance 3", "2, then 8", "Kinds of round"} <= texts
+    assert {"from round 3: nested, 8 workers, tolerance 3", "Hessian round", "done for another"} <= texts
 
 
 def test_it_never_overwrites_a_file_of_another_kind(tmp_path):
