@@ -1,13 +1,12 @@
 """A trained model, and model.json.
 
-The file has one top-level key a line. The long lines are written and parsed in pieces, because a Python
+The file has one top-level key a line. The long lines are parsed in pieces, because a Python
 object for each of a million numbers and names would take many times the memory of the model itself.
 """
 
-import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -18,13 +17,10 @@ import numpy as np
 from nestcore.batch import Batch, Floats, Matrix
 from nestcore.errors import InputError
 from nestcore.losses.families import DEFAULT_POWER, Family, make_family
-from nestcore.records.storage import replacing
+from nestcore.records.files import MODEL_FILE, MODEL_FORMAT, PLAIN_MODEL_FORMAT
+from nestcore.records.storage import write_json
 from nestdata.encoding.features import Encoding
 
-FORMAT = 2
-"""A reader of format 1 ignores keys that it does not know, so a model that it would get wrong has this."""
-MODEL_FILE = "model.json"
-_PIECE_ITEMS = 2**15
 _PIECE_BYTES = 2**19
 _COEF_LINE = re.compile(rb'  "coef": \[(?:\[[-+.e\d, ]++\](?:, )?)++\],\n')
 
@@ -90,49 +86,25 @@ class Model:
         return 2 * self._family.losses(self.scores(batch.features, batch.offsets)[:, 0], batch.labels)
 
     def save(self, path: Path) -> None:
-        with replacing(path) as file:
-            file.writelines(piece.encode() for piece in self._text())
+        write_json(path, self._content())
 
     def to_json(self) -> dict[str, Any]:
-        return dict(json.loads("".join(self._text())))
+        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self._content().items()}
 
-    def _text(self) -> Iterator[str]:
-        encoding = self.encoding
-        plain = self.is_classifier
-        plain = plain and not getattr(encoding, "needs_format_2", False)
-        yield f'{{\n  "format": {1 if plain else FORMAT}'
-        yield _entry("family", self.family)
+    def _content(self) -> dict[str, Any]:
+        plain = self.is_classifier and not getattr(self.encoding, "needs_format_2", False)
+        content = {"format": PLAIN_MODEL_FORMAT if plain else MODEL_FORMAT, "family": self.family}
         if self.family == "tweedie":
-            yield _entry("power", self.power or DEFAULT_POWER)
-        yield _entry("classes", encoding.classes)
-        yield ',\n  "features": '
-        yield from _list_text(encoding.features)
-        yield ',\n  "coef": ['
-        for index, row in enumerate(self.coef):
-            yield ", " if index else ""
-            yield from _list_text(row.flat)
-        yield "]" + _entry("intercept", self.intercept.tolist())
+            content["power"] = self.power or DEFAULT_POWER
+        content |= {"classes": self.encoding.classes, "features": self.encoding.features}
+        content |= {"coef": self.coef, "intercept": self.intercept}
         if errors := self.standard_errors:
-            nulled = {"coef": _nulled(errors.coef), "intercept": _nulled(errors.intercept)}
-            yield _entry("standard_errors", nulled)
-        yield _entry("encoding", encoding.to_json()) + "\n}\n"
-
-
-def _entry(key: str, value: Any) -> str:
-    return f',\n  "{key}": {json.dumps(value, allow_nan=False)}'
+            content["standard_errors"] = {key: _nulled(array) for key, array in vars(errors).items()}
+        return content | {"encoding": self.encoding.to_json()}
 
 
 def _nulled(numbers: Floats) -> Any:
     return np.where(np.isfinite(numbers), numbers, np.array(None)).tolist()
-
-
-def _list_text(items: Iterable[Any]) -> Iterator[str]:
-    remaining, separator = iter(items), ""
-    yield "["
-    while piece := list(itertools.islice(remaining, _PIECE_ITEMS)):
-        yield separator + json.dumps(piece, allow_nan=False)[1:-1]
-        separator = ", "
-    yield "]"
 
 
 def load_model(path: str | Path) -> Model:
@@ -143,9 +115,10 @@ def load_model(path: str | Path) -> Model:
     stored = _read_json(path)
     if not isinstance(stored, dict) or type(stored.get("format")) is not int:
         raise _not_a_model(path)
-    if stored["format"] > FORMAT:
+    if stored["format"] > MODEL_FORMAT:
         raise InputError(
-            f"{path} has format {stored['format']}, and this nestgrad reads format {FORMAT}; upgrade nestgrad"
+            f"{path} has format {stored['format']}, and this nestgrad reads format {MODEL_FORMAT}; "
+            "upgrade nestgrad"
         )
     if "coef" not in stored and "encoding" not in stored:
         raise _not_a_model(path)

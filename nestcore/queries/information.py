@@ -1,0 +1,84 @@
+"""The Fisher information of all rows, from which standard errors come.
+
+Without arrays, the answer is laid out as that of a Hessian query, with Pearson's statistic in place of the
+loss. With the array `directions`, D, it is ID and then DᵀID, each formed from the rows' own XD. The option
+`design` asks for XᵀWX instead, with the rows' weights alone, which shows the columns that are aliased.
+"""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nestcore.batch import Floats
+from nestcore.losses.basis import Basis
+from nestcore.losses.families import Family, Gaussian
+from nestcore.losses.kernel import Kernel, Stride
+from nestcore.losses.logistic import Softmax
+from nestcore.messages import Query
+from nestcore.queries import hessian
+
+_NUMBERS_PER_STEP = 2**19
+
+
+def matrix_query(shape: tuple[int, ...], design: bool) -> Query:
+    return Query("information", hessian.hessian_query(shape, Basis()).size, {"design": design})
+
+
+def products_query(directions: Floats, design: bool) -> Query:
+    size, count = directions.shape
+    return Query("information", (size + count) * count, {"design": design}, {"directions": directions})
+
+
+class _Expected(Gaussian):
+    """A family as its Hessian is expected to be. Its loss is the squared Pearson residual."""
+
+    def __init__(self, family: Family) -> None:
+        self._family = family
+
+    def losses(self, predictors: Floats, targets: NDArray[Any]) -> Floats:
+        slopes = self._family.slopes(predictors, targets)
+        return np.where(slopes, slopes * (slopes / self.information(predictors)), 0.0)
+
+    def information(self, predictors: Floats) -> Floats:
+        return self._family.information(predictors)
+
+
+def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | None]:
+    kernel = copy.copy(kernel)
+    if query.options["design"]:
+        kernel.loss, theta = Gaussian(), np.zeros((len(theta), 1))
+    elif isinstance(kernel.loss, Family):
+        kernel.loss = _Expected(kernel.loss)
+    if "directions" not in query.arrays:
+        yield from hessian.answer(kernel, theta, query)
+        return
+    directions = query.arrays["directions"].reshape(*theta.shape, -1)
+    products = np.zeros((theta.size + directions.shape[2], directions.shape[2]))
+    for stride in kernel.strides(query):
+        yield from _add_products(stride, theta, directions, products)
+    yield products.ravel()
+
+
+def _add_products(stride: Stride, theta: Floats, directions: Floats, products: Floats) -> Iterator[None]:
+    loss, (width, outputs, count) = stride.loss, directions.shape
+    with np.errstate(all="ignore"):
+        predictors = stride.predictors(theta)
+        shares = loss.probabilities(predictors) if isinstance(loss, Softmax) else None
+        factors = stride.curvatures(predictors)[None] if shares is None else stride.weighted(shares.copy())
+    flat, with_columns = directions.reshape(width, -1), products[: theta.size].reshape(width, -1)
+    step = max(1, _NUMBERS_PER_STEP // (outputs * count))
+    for block in stride.blocks:
+        for start in range(0, block.features.shape[0], step):
+            matrix = block.features[start : start + step]
+            rows = slice(block.rows.start + start, block.rows.start + start + matrix.shape[0])
+            changes = (matrix @ flat[:-1] + flat[-1]).reshape(-1, outputs, count)
+            if shares is not None:
+                changes -= shares.T[rows, None, :] @ changes
+            weighted = (changes * factors.T[rows, :, None]).reshape(len(changes), -1)
+            with_columns[:-1] += matrix.T @ weighted
+            with_columns[-1] += weighted.sum(axis=0)
+            products[theta.size :] += changes.reshape(-1, count).T @ weighted.reshape(-1, count)
+            yield None
