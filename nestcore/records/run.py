@@ -75,7 +75,7 @@ def read_run(path: str | os.PathLike[str]) -> Run:
         seed=description.settings["seed"],
         optimizer=description.settings["optimizer"],
         faults=description.faults,
-        outcome=summary and summary.outcome,
+        outcome=summary.outcome if summary else None,
         rounds=rounds,
         chaos=read_faults(files.faults),
         classes=description.classes,

@@ -1,6 +1,7 @@
 """A real run's round times beside the theory's."""
 
 import math
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,8 +9,13 @@ import numpy as np
 
 from nestcore.errors import InputError
 from nestcore.records.run import Run
-from nestgrad.analysis.latency import SIGNALLING, RoundTime
+from nestcore.schemes.pool import Pool
+from nestgrad.analysis.latency import POOLED, SIGNALLING, RoundTime
+from nestgrad.analysis.simulation import affordable_rounds
 from nestgrad.analysis.stopping import Floats
+
+_CLOSER_LOOK = 4
+_REPLAYED_ROUNDS = 100
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,8 @@ class Comparison:
     @property
     def chance_gap(self) -> float:
         """The gap that sampling alone stays under in 19 runs of 20 (Dvoretzky–Kiefer–Wolfowitz)."""
-        return min(1.0, math.sqrt(math.log(2 / 0.05) / (2 * len(self.run.rounds))))
+        variance = 1 / len(self.run.rounds) + 1 / (self.theory.simulated_rounds or math.inf)
+        return min(1.0, math.sqrt(math.log(2 / 0.05) / 2 * variance))
 
     @property
     def mean_s(self) -> float:
@@ -49,23 +56,36 @@ def finished_times(run: Run) -> Floats:
 
 def can_compare(run: Run) -> bool:
     """Whether the run's delays are known, random, and of the kinds that the theory has."""
-    return run.faults is not None and run.faults.delay_rate < math.inf and not run.faults.crash_prob
+    if run.faults is None or run.faults.crash_prob:
+        return False
+    trace = run.faults.delay_trace
+    return os.path.isfile(trace) if trace else run.faults.delay_rate < math.inf
 
 
 def compare(run: Run) -> Comparison:
-    """The theory for the delays injected into a run, plus the cluster's own measured overhead."""
+    """The theory for the delays injected into a run, plus the cluster's own measured overhead.
+
+    Its `run` holds only the rounds of the commonest query, from the run's latest layout if that has any.
+    """
     faults = run.faults
     if faults is None or not can_compare(run):
         raise InputError(
-            f"{run.folder}: an overlay needs a run of `nestgrad train` with --delay-rate and without "
-            "--crash-prob; for any other run, `nestgrad report` draws a fitted curve"
+            f"{run.folder}: an overlay needs a run of `nestgrad train` with --delay-rate, or with a "
+            "--delay-trace that is still there, and without --crash-prob; for any other run, "
+            "`nestgrad report` draws a fitted curve"
         )
-    overhead_s = measure_overhead(run)
+    parts = run.parts()
+    run = next((part for part in parts if part.layout == run.layout), parts[0])
+    overhead_s = _pool_overhead(run) if run.scheme in POOLED else measure_overhead(run)
     if run.scheme in SIGNALLING:
         faults = replace(faults, signal_delay=faults.signal_delay + overhead_s)
     else:
         faults = replace(faults, comm_delay=faults.comm_delay + overhead_s)
-    return Comparison(run, RoundTime(run.scheme, run.workers, run.tolerance, faults), overhead_s)
+    theory = RoundTime(run.scheme, run.workers, run.tolerance, faults)
+    if run.scheme in POOLED:  # enough that the simulation's own noise is not the larger part of the gap
+        most = _CLOSER_LOOK * affordable_rounds(run.scheme, run.workers)
+        theory = replace(theory, simulated_rounds=min(most, 4 * len(run.rounds) + 200))
+    return Comparison(run, theory, overhead_s)
 
 
 def measure_overhead(run: Run) -> float:
@@ -89,4 +109,18 @@ def measure_overhead(run: Run) -> float:
             _, slot, tasks = max(flags)
             injected_s = sum(run.faults.draw(run.seed, slot, one.number, 0, tasks).task_delays_s)
             overheads_s.append(one.latency_s - round_delay_s - injected_s)
+    return max(0.0, float(np.median(overheads_s))) if overheads_s else 0.0
+
+
+def _pool_overhead(run: Run) -> float:
+    """No single task decides a round of `pool`, so rounds are played again with their own injected delays."""
+    assert run.faults is not None
+    overheads_s = []
+    for one in [one for one in run.rounds if not one.retries][-_REPLAYED_ROUNDS:]:
+        draws = [
+            run.faults.draw(run.seed, slot, one.number, 0, run.tolerance + 1) for slot in range(run.workers)
+        ]
+        delays_s = [[math.inf] * (run.tolerance + 1) if draw.silent else draw.task_delays_s for draw in draws]
+        ideal_s = Pool(run.workers, run.tolerance, groups_per_shard=one.groups).simulate(delays_s)
+        overheads_s.append(one.latency_s - run.faults.round_delay_s(True) - ideal_s)
     return max(0.0, float(np.median(overheads_s))) if overheads_s else 0.0

@@ -19,7 +19,7 @@ from scipy import optimize, special
 from nestcore.delays import Faults
 from nestcore.errors import InputError
 from nestcore.records.run import Run
-from nestgrad.analysis.latency import SIGNALLING, RoundTime
+from nestgrad.analysis.latency import POOLED, SIGNALLING, RoundTime
 from nestgrad.analysis.stopping import Floats
 
 MIN_TASKS = 30
@@ -60,8 +60,15 @@ class _Tasks:
 
 
 def fit_delays(run: Run) -> Fit:
-    """The shift, rate, failure probability and per-round delays that best explain a run, compute included."""
-    first, later = _task_times(run)
+    """The shift, rate, failure probability and per-round delays that best explain a run, compute included.
+
+    Queries differ in cost and layouts in the size of a task, so only the largest of `run.parts()` is used.
+    """
+    notes, all_rounds, run = [], len(run.rounds), run.parts()[0]
+    if len(run.rounds) < all_rounds:
+        which = f"{len(run.rounds):,} of {all_rounds:,} rounds are alike, and only these were used"
+        notes.append(f"{which} ({run.rounds[0].query} queries; {run.layout})")
+    first, later = _pool_task_times(run) if run.scheme in POOLED else _task_times(run)
     if len(first.finished_s) < MIN_TASKS:
         raise InputError(
             f"{run.folder} shows {len(first.finished_s)} first tasks outside retried rounds, and a fit needs "
@@ -71,14 +78,18 @@ def fit_delays(run: Run) -> Fit:
     rate, fail_prob, first_survival = _maximise_likelihood(run, first, later if has_later else None)
     first_shift_s = max(0.0, first.threshold_s + math.log(first_survival) / rate)
 
-    notes = []
     injected = run.faults or Faults()
     signals = run.scheme in SIGNALLING
     if has_later:
         shift_s = min(first_shift_s, max(0.0, later.threshold_s + later.log_survival() / rate))
     else:
         shift_s = max(0.0, first_shift_s - injected.round_delay_s(signals))
-        notes.append("few workers got to a second task, so the network's delay is counted in the shift")
+        cause = (
+            "only first tasks are used under pool"
+            if run.scheme in POOLED
+            else "few workers got to a second task"
+        )
+        notes.append(f"{cause}, so the network's delay is counted in the shift")
     signal_s, start_s = injected.signal_delay, first_shift_s - shift_s
     if signals:
         signal_s = min(signal_s, start_s)  # an injected signalling delay is paid before the first task
@@ -116,6 +127,26 @@ def _task_times(run: Run) -> tuple[_Tasks, _Tasks]:
     return first, later
 
 
+def _pool_task_times(run: Run) -> tuple[_Tasks, _Tasks]:
+    """What each worker's own shard would have taken, at the pace of the groups that it finished.
+
+    Later groups are no fair sample, since a worker may wait before it is given one.
+    """
+    delay_s = (run.faults or Faults()).round_delay_s(signals=True)
+    finished, cut_short = [], []
+    for one in run.rounds:
+        for slot in set(range(0 if one.retries else run.workers)).difference(one.absent):
+            own = one.progress_s[slot][: one.own[slot] if one.own else one.groups]
+            flags = [arrival for arrival in own if arrival <= one.decided_s]
+            if len(flags) > 1:
+                finished.append(flags[0] + (flags[-1] - flags[0]) / (len(flags) - 1) * (one.groups - 1))
+            elif flags:
+                finished.append(delay_s + (flags[0] - delay_s) * one.groups)
+            else:
+                cut_short.append(delay_s + (one.decided_s - delay_s) * one.groups)
+    return _Tasks(np.array(finished), np.array(cut_short)), _Tasks(np.empty(0), np.empty(0))
+
+
 def _maximise_likelihood(run: Run, first: _Tasks, later: _Tasks | None) -> tuple[float, float, float]:
     """The rate, the failure probability, and the share of live workers' first tasks past the threshold."""
     slow_s, flagless_s = first.excess_s()
@@ -128,6 +159,9 @@ def _maximise_likelihood(run: Run, first: _Tasks, later: _Tasks | None) -> tuple
     rough_rate = ends / exposure_s if ends else math.inf
 
     absent = sum(len(set(one.absent)) for one in run.rounds) / (len(run.rounds) * run.workers)
+
+    # The chance that `pool` cannot finish is simulated, and has no slope. That of `fixed` bounds it closely.
+    smooth_scheme = "fixed" if run.scheme in POOLED else run.scheme
 
     def fail_prob(silent: float) -> float:
         """Absent workers are simply counted. Only the silent ones have to be inferred."""
@@ -144,7 +178,9 @@ def _maximise_likelihood(run: Run, first: _Tasks, later: _Tasks | None) -> tuple
         likelihood += special.xlogy(len(first.finished_s), 1 - silent)
         likelihood += np.logaddexp(special.xlogy(1, silent), log_running).sum()
         if retried:
-            failing = RoundTime(run.scheme, run.workers, run.tolerance, Faults(fail_prob=fail_prob(silent)))
+            failing = RoundTime(
+                smooth_scheme, run.workers, run.tolerance, Faults(fail_prob=fail_prob(silent))
+            )
             likelihood += retried * math.log(max(failing.unfinished, 1e-300))
         return -float(likelihood)
 

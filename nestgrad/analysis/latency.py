@@ -1,8 +1,8 @@
-"""The exact distribution of round time under the paper's delay model."""
+"""The distribution of round time: exact under the paper's delay model, and otherwise simulated."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from typing import overload
@@ -13,7 +13,8 @@ from scipy import special
 
 from nestcore.delays import Faults
 from nestcore.errors import InputError
-from nestgrad.analysis import stopping
+from nestcore.schemes import SCHEMES as _REGISTRY
+from nestgrad.analysis import simulation, stopping
 from nestgrad.analysis.quadrature import integrate
 from nestgrad.analysis.stopping import Floats
 
@@ -23,8 +24,11 @@ _RULES = {
     "nested": stopping.nested,
     "cover": stopping.cover,
 }
-SCHEMES = tuple(_RULES)
-SIGNALLING = ("nested", "cover")
+EXACT_SCHEMES = tuple(_RULES)
+SCHEMES = (*_RULES, *(name for name in _REGISTRY if name not in _RULES))
+"""In the order of the tables."""
+SIGNALLING = tuple(name for name in SCHEMES if _REGISTRY[name].signals)
+POOLED = tuple(name for name in SCHEMES if _REGISTRY[name].pooled)
 MAX_ANALYSED_WORKERS = 4096
 
 PAPER_WORKERS = 8
@@ -48,11 +52,13 @@ class RoundTime:
     workers: int
     tolerance: int
     faults: Faults
+    simulated_rounds: int | None = None
+    """None where a formula gives T. `pool` and a delay trace have none, and get a number by default."""
 
     def __post_init__(self) -> None:
         if self.scheme not in SCHEMES:
             raise InputError(f"--scheme must be one of {', '.join(SCHEMES)}, not {self.scheme!r}")
-        if self.scheme == "uncoded":
+        if not _REGISTRY[self.scheme].redundant:
             object.__setattr__(self, "tolerance", 0)
         if not isinstance(self.workers, Integral) or not 1 <= self.workers <= MAX_ANALYSED_WORKERS:
             raise InputError(
@@ -67,6 +73,20 @@ class RoundTime:
             raise InputError("the delay model has no restarts: give crash_prob as part of fail_prob")
         if not self._latest_s < 1e100:
             raise InputError("these delays are too long to calculate with: give them in a larger unit")
+        self.faults.check()
+        most = simulation.MOST_TASKS // (self.workers * (self.tolerance + 1))
+        if self.simulated_rounds is None:
+            if self.scheme not in _RULES or self.faults.delay_trace:
+                rounds = simulation.affordable_rounds(self.scheme, self.workers)
+                object.__setattr__(self, "simulated_rounds", min(rounds, most))
+        elif not isinstance(self.simulated_rounds, Integral) or not 1 <= self.simulated_rounds <= most:
+            raise InputError(
+                f"--simulate must be a whole number from 1 to {most:,}, not {self.simulated_rounds}"
+            )
+
+    @property
+    def simulated(self) -> bool:
+        return self.simulated_rounds is not None
 
     @overload
     def cdf(self, t: float) -> float: ...
@@ -77,7 +97,11 @@ class RoundTime:
         times = np.asarray(t, dtype=float)
         if np.isnan(times).any():
             raise InputError("a time must be a number of seconds, not nan")
-        values = self._cdfs(times.ravel() - self._round_delay_s, [self.tolerance]).reshape(times.shape)
+        if self.simulated:
+            done = np.searchsorted(self._sample_s, times * (1 + 1e-12), side="right")
+            values = np.asarray(done / max(1, len(self._sample_s)) * (1 - self.unfinished))
+        else:
+            values = self._cdfs(times.ravel() - self._round_delay_s, [self.tolerance]).reshape(times.shape)
         return values if values.ndim else float(values)
 
     @overload
@@ -89,6 +113,14 @@ class RoundTime:
         shares = np.asarray(q, dtype=float)
         if not ((shares > 0) & (shares < 1)).all():
             raise InputError(f"a quantile must lie between 0 and 1, as 0.99 does; got {shares.tolist()}")
+        values = self._simulated_quantiles(shares) if self.simulated else self._exact_quantiles(shares)
+        return values if values.ndim else float(values)
+
+    def _simulated_quantiles(self, shares: Floats) -> Floats:
+        reached = np.append(self.cdf(self._sample_s), 1.0)
+        return np.asarray(np.append(self._sample_s, math.inf)[np.searchsorted(reached, shares - 1e-12)])
+
+    def _exact_quantiles(self, shares: Floats) -> Floats:
         low = np.full(shares.size, self.faults.delay_shift)
         high = np.full(shares.size, self._latest_s - self._round_delay_s)
         for _ in range(44):  # bisection, because without random delay the curve has jumps
@@ -96,29 +128,34 @@ class RoundTime:
             reached = self._cdfs(middle, [self.tolerance])[:, 0] >= shares.ravel()
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         finishes = shares <= self.cdf(math.inf)
-        values = np.where(finishes, high.reshape(shares.shape) + self._round_delay_s, math.inf)
-        return values if values.ndim else float(values)
+        return np.where(finishes, high.reshape(shares.shape) + self._round_delay_s, math.inf)
 
     @cached_property
     def unfinished(self) -> float:
         """The chance that a round cannot finish, because too many workers fail."""
         fail = self.faults.fail_prob
-        if self.scheme != "cover" or self.tolerance in (0, self.workers - 1):
+        if self.scheme not in ("cover", *POOLED) or self.tolerance in (0, self.workers - 1) or not fail:
             chance = special.betainc(self.tolerance + 1, self.workers - self.tolerance, fail)
+        elif self.scheme in POOLED:
+            chance = simulation.pool_unfinished(self.workers, self.tolerance, fail)
         else:
             # Where 1 − cdf(∞) is mostly rounding error, two runs of failed neighbours are too rare to count.
             chance = self.workers * (1 - fail) * fail ** (self.tolerance + 1) + fail**self.workers
             if chance > 1e-7:
-                chance = 1 - self.cdf(math.inf)
+                chance = 1 - self._cdfs(np.array([math.inf]), [self.tolerance])[0, 0]
         return 1.0 if fail == 1 else min(float(chance), math.nextafter(1, 0))
 
     @cached_property
     def mean(self) -> float:
         """The mean time of the rounds that finish, or infinity if none does."""
+        if self.simulated:
+            return float(self._sample_s.mean()) if len(self._sample_s) else math.inf
         return float(self.means([self.tolerance])[0])
 
     def means(self, tolerances: Sequence[int], precision: float = 1e-9) -> Floats:
-        """`mean` at several tolerances, none above this one's, for about the cost of one."""
+        """`mean` at several tolerances, none above this one's. Exact ones cost about as much as one."""
+        if self.simulated:
+            return np.array([replace(self, tolerance=tolerance).mean for tolerance in tolerances])
         shift, rate = self.faults.delay_shift, self.faults.delay_rate
         finish = self._cdfs(np.array([math.inf]), tolerances)[0]
         possible = finish > 1e-280  # any less, and the terms behind it have underflowed
@@ -132,6 +169,11 @@ class RoundTime:
             end = self._latest_s - self._round_delay_s
             excess = integrate(still_running, shift, end, precision * (shift + 1 / rate))
         return np.where(possible, self._round_delay_s + shift + excess, math.inf)
+
+    @cached_property
+    def _sample_s(self) -> Floats:
+        setting = self.scheme, self.workers, self.tolerance, self.faults, self.simulated_rounds
+        return simulation.finished_times(*setting) + self._round_delay_s
 
     @property
     def _round_delay_s(self) -> float:

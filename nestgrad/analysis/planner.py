@@ -1,14 +1,19 @@
 """Round time against storage: every scheme at every tolerance worth a look, and the one to choose."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from nestcore.delays import Faults
 from nestcore.errors import InputError
-from nestgrad.analysis.latency import SCHEMES, RoundTime
+from nestcore.limits import MAX_WORKERS
+from nestgrad.analysis.latency import POOLED, SCHEMES, RoundTime
+from nestgrad.analysis.simulation import affordable_rounds
 
 MAX_UNFINISHED = 0.001
 SLACK = 0.02
+_MOST_TOLERANCES = 15
+_HASTE = 3
+"""A plan simulates this many times fewer rounds. All tolerances meet the same draws, so their order holds."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +23,7 @@ class Candidate:
     mean_s: float
     """Of the rounds that finish."""
     unfinished: float
+    simulated: bool = False
 
     @property
     def usually_finishes(self) -> bool:
@@ -71,22 +77,33 @@ def plan(
     if memory_bytes is not None:
         ceiling = min(ceiling, affordable_tolerance(workers, memory_bytes, data_bytes))
     wanted = [scheme for scheme in SCHEMES if scheme in schemes]
-    if max_tolerance is None:
-        ceiling = max(_worth_trying(scheme, workers, faults, max_unfinished, ceiling) for scheme in wanted)
+    exact = [scheme for scheme in wanted if scheme not in POOLED]
+    # Without copies `pool` is `uncoded`. A cluster larger than any real one would take minutes to simulate.
+    if exact and (not ceiling or workers > MAX_WORKERS):
+        wanted = exact
+    if max_tolerance is None and exact:
+        worth_trying = max(
+            _worth_trying(scheme, workers, faults, max_unfinished, ceiling) for scheme in exact
+        )
+    else:
+        worth_trying = ceiling
 
     candidates: list[Candidate] = []
     best: dict[str, Candidate] = {}
     for scheme in wanted:
         # At tolerance 0 a coded scheme is `uncoded` at best, so it is listed only if nothing else is.
         lowest = 1 if ceiling and "uncoded" in wanted else 0
-        tolerances = [0] if scheme == "uncoded" else range(lowest, ceiling + 1)
-        means = RoundTime(scheme, workers, ceiling, faults).means(tolerances, precision=1e-5)
-        own = [
-            Candidate(
-                scheme, tolerance, float(mean), RoundTime(scheme, workers, tolerance, faults).unfinished
-            )
-            for tolerance, mean in zip(tolerances, means, strict=True)
-        ]
+        if scheme in POOLED:
+            rounds = affordable_rounds(scheme, workers) // _HASTE
+            settings = (RoundTime(scheme, workers, s, faults, rounds) for s in range(lowest, ceiling + 1))
+            own = _while_it_helps(settings, max_unfinished, slack if max_tolerance is None else None)
+        else:
+            tolerances = [0] if scheme == "uncoded" else range(lowest, worth_trying + 1)
+            means = RoundTime(scheme, workers, worth_trying, faults).means(tolerances, precision=1e-5)
+            own = [
+                _candidate(RoundTime(scheme, workers, tolerance, faults), float(mean))
+                for tolerance, mean in zip(tolerances, means, strict=True)
+            ]
         candidates += own
         best[scheme] = _choose(own, max_unfinished, slack)[0]
     recommended, reason = _choose(candidates, max_unfinished, slack)
@@ -108,13 +125,33 @@ def affordable_tolerance(workers: int, memory_bytes: int, data_bytes: int | None
     return tolerance
 
 
+def _candidate(setting: RoundTime, mean_s: float) -> Candidate:
+    return Candidate(setting.scheme, setting.tolerance, mean_s, setting.unfinished, setting.simulated)
+
+
+def _while_it_helps(
+    settings: Iterable[RoundTime], max_unfinished: float, slack: float | None
+) -> list[Candidate]:
+    """Each tolerance takes a simulation, so stop once a reliable one is hardly bettered by the next."""
+    own: list[Candidate] = []
+    for setting in settings:
+        own.append(_candidate(setting, setting.mean))
+        if slack is None or len(own) < 2:
+            continue
+        before, latest = own[-2:]
+        is_level = before.unfinished <= max_unfinished and before.mean_s <= latest.mean_s * (1 + slack)
+        if is_level or len(own) > _MOST_TOLERANCES:
+            break
+    return own
+
+
 def _worth_trying(scheme: str, workers: int, faults: Faults, max_unfinished: float, ceiling: int) -> int:
     """Well past the first tolerance that is reliable enough: later layers are almost never reached."""
     reliable = next(
         (s for s in range(ceiling) if RoundTime(scheme, workers, s, faults).unfinished <= max_unfinished),
         ceiling,
     )
-    return 0 if scheme == "uncoded" else min(ceiling, max(15, reliable + 8))
+    return 0 if scheme == "uncoded" else min(ceiling, max(_MOST_TOLERANCES, reliable + 8))
 
 
 def _choose(candidates: list[Candidate], max_unfinished: float, slack: float) -> tuple[Candidate, str]:

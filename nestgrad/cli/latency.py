@@ -1,4 +1,4 @@
-"""`nestgrad latency`: the exact distribution of round time."""
+"""`nestgrad latency`: the distribution of round time."""
 
 import logging
 import math
@@ -13,7 +13,7 @@ from nestcore.errors import InputError
 from nestcore.wording import counted
 from nestgrad.analysis.latency import PAPER_WORKERS, SCHEMES, RoundTime, horizon_s
 from nestgrad.cli.logs import configure_logs
-from nestgrad.cli.options import delay_options, faults_from, option
+from nestgrad.cli.options import delay_options, faults_from, option, trace_option
 from nestgrad.mainnode.settings import default_tolerance
 from nestgrad.report import text
 
@@ -21,12 +21,16 @@ log = logging.getLogger(__name__)
 
 
 @click.command("latency")
-@option("--scheme", type=click.Choice([*SCHEMES, "all"]), default="nested", help="`all` compares the four.")
+@option("--scheme", type=click.Choice([*SCHEMES, "all"]), default="nested", help="`all` compares them.")
 @option("--workers", type=int, default=PAPER_WORKERS, help="Number of workers, and of shards.")
 @option("--tolerance", type=int, help="Workers that may fail.  [default: as for train, 3 of 8]")
 @delay_options
+@trace_option
 @option("--at", metavar="T,T,...", help="Times in seconds at which to give P(T <= t).")
 @option("--quantiles", metavar="Q,Q,...", default="0.5,0.9,0.99", help="Shares of all rounds.")
+@option(
+    "--simulate", type=int, metavar="ROUNDS", help="Simulate so many.  [default: where there is no formula]"
+)
 @option("--json", "as_json", is_flag=True, help="Print JSON in place of the tables.")
 @option("--plot", type=click.Path(path_type=Path), metavar="FILE", help="Also draw a .png, .svg or .pdf.")
 def command(
@@ -35,6 +39,7 @@ def command(
     tolerance: int | None,
     at: str | None,
     quantiles: str,
+    simulate: int | None,
     as_json: bool,
     plot: Path | None,
     **delays: Any,
@@ -50,12 +55,15 @@ def command(
     faults = faults_from(delays)
     tolerance = default_tolerance(workers) if tolerance is None else tolerance
     theories = [
-        RoundTime(name, workers, tolerance, faults) for name in (SCHEMES if scheme == "all" else [scheme])
+        RoundTime(name, workers, tolerance, faults, simulate)
+        for name in (SCHEMES if scheme == "all" else [scheme])
     ]
     shares = _numbers("--quantiles", quantiles)
     times = _even_times(horizon_s(theories)) if at is None else _numbers("--at", at)
-    if not faults.delay_shift and faults.delay_rate == math.inf:
-        log.warning("tasks take no time here: describe them with --delay-shift and --delay-rate")
+    if not faults.delay_shift and faults.delay_rate == math.inf and not faults.delay_trace:
+        log.warning(
+            "tasks take no time here: describe them with --delay-shift and --delay-rate, or --delay-trace"
+        )
     results = [
         {
             "scheme": one.scheme,
@@ -67,6 +75,8 @@ def command(
             "mean": one.mean,
             "quantiles": dict(zip(map(str, shares), one.quantile(shares).tolist(), strict=True)),
             "unfinished": one.unfinished,
+            "simulated": one.simulated,
+            "simulated_rounds": one.simulated_rounds,
         }
         for one in theories
     ]
@@ -107,12 +117,16 @@ def _tables(results: list[dict[str, Any]]) -> str:
         return row(name, lambda one: text.duration(one["quantiles"][share]))
 
     def cdf_row(index: int, time: float) -> list[str]:
-        return row(f"P(T <= {time:g} s)", lambda one: f"{one['cdf'][index]:.6f}")
+        return row(f"P(T <= {time:g} s)", lambda one: f"{one['cdf'][index]:.{2 if one['simulated'] else 6}f}")
 
     return text.table(
         row("scheme", lambda one: one["scheme"]),
         [
             row("tolerance", lambda one: str(one["tolerance"])),
+            row(
+                "method",
+                lambda one: f"{one['simulated_rounds']:,} simulated" if one["simulated"] else "exact",
+            ),
             row("cannot finish", lambda one: text.percent(one["unfinished"])),
             row("mean of finished rounds", lambda one: text.duration(one["mean"])),
             *map(quantile_row, results[0]["quantiles"]),

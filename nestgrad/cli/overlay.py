@@ -4,10 +4,12 @@ import logging
 import math
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import click
 from click.core import ParameterSource
 
+from nestcore.delays import Faults
 from nestcore.errors import InputError, RunError
 from nestcore.records.run import Run, read_run
 from nestcore.wording import counted
@@ -15,7 +17,7 @@ from nestgrad.analysis.comparison import Comparison, compare
 from nestgrad.analysis.experiment import run_cluster
 from nestgrad.analysis.latency import PAPER_WORKERS, SCHEMES, RoundTime, paper_faults
 from nestgrad.cli.logs import configure_logs
-from nestgrad.cli.options import delay_options, option
+from nestgrad.cli.options import delay_options, option, trace_option
 from nestgrad.mainnode.settings import default_tolerance
 from nestgrad.report import canvas, curves, text
 
@@ -39,6 +41,7 @@ DEFAULT_FAULTS = replace(paper_faults(unit_s=0.02), signal_delay=0.0)
 @option("--rounds", type=click.IntRange(min=1), default=1000, help="Rounds for each scheme.")
 @option("--seed", type=int, default=0, help="Seed of the injected delays.")
 @delay_options
+@trace_option
 @option("--max-gap", type=float, help="Exit with 1 if a run is further than this from the theory.")
 @option("--json", "as_json", is_flag=True, help="Print JSON in place of the table.")
 @option("--plot", type=click.Path(path_type=Path), metavar="FILE", help="[default: overlay.png in --out]")
@@ -53,7 +56,7 @@ def command(
     max_gap: float | None,
     as_json: bool,
     plot: Path | None,
-    **delays: float | None,
+    **delays: Any,
 ) -> None:
     """Draw a real cluster's distribution of round time over the theory's, and give the largest gap.
 
@@ -70,7 +73,8 @@ def command(
         runs = [read_run(folder) for folder in folders]
     else:
         faults = replace(
-            DEFAULT_FAULTS, **{name: value for name, value in delays.items() if value is not None}
+            Faults() if delays["delay_trace"] else DEFAULT_FAULTS,
+            **{name: value for name, value in delays.items() if value is not None},
         )
         tolerance = default_tolerance(workers) if tolerance is None else tolerance
         settings = [RoundTime(name, workers, tolerance, faults) for name in dict.fromkeys(schemes or SCHEMES)]
@@ -98,8 +102,8 @@ def _refuse_options_for_new_runs(names: set[str]) -> None:
 
 def _measure(settings: list[RoundTime], rounds: int, seed: int, out: Path) -> list[Run]:
     for setting in settings:  # all of them first, so that no refusal comes minutes in
-        if setting.faults.delay_rate == math.inf:
-            raise InputError("an overlay needs random delays: give a finite --delay-rate")
+        if setting.faults.delay_rate == math.inf and not setting.faults.delay_trace:
+            raise InputError("an overlay needs random delays: give a finite --delay-rate, or --delay-trace")
         if setting.unfinished > 0.9:
             raise InputError(
                 f"{text.percent(setting.unfinished)} of {setting.scheme} rounds could not finish: "
@@ -118,6 +122,8 @@ def _record(one: Comparison) -> dict[str, object]:
     return {
         "folder": str(one.run.folder),
         **asdict(one.theory),
+        "simulated": one.theory.simulated,
+        "query": one.run.rounds[0].query,
         "rounds": len(one.run.rounds),
         "overhead_s": one.overhead_s,
         "gap": one.gap,
@@ -133,11 +139,12 @@ def _table(comparisons: list[Comparison]) -> str:
         [
             one.run.scheme,
             f"{len(one.run.rounds):,}",
-            *map(text.duration, (one.overhead_s or 0, one.mean_s, one.theory.mean)),
+            *map(text.duration, (one.overhead_s or 0, one.mean_s)),
+            "~" * one.theory.simulated + text.duration(one.theory.mean),
             *map(text.percent, (one.unfinished, one.theory.unfinished)),
             f"{one.gap:.3f}",
             f"<{one.chance_gap:.3f}",
         ]
         for one in comparisons
     )
-    return text.table(header, rows)
+    return text.table(header, rows) + "\n~ Simulated." * any(one.theory.simulated for one in comparisons)

@@ -9,17 +9,17 @@ from typing import Any
 
 import click
 
-from nestcore.delays import Faults
+from nestcore.delays import Faults, read_trace
 from nestcore.errors import InputError
 from nestcore.limits import MAX_WORKERS
 from nestcore.records.run import Run, read_run
 from nestcore.wording import counted, printable
 from nestgrad.analysis.comparison import Comparison
 from nestgrad.analysis.fit import fit_delays
-from nestgrad.analysis.latency import PAPER_WORKERS, SCHEMES, RoundTime
+from nestgrad.analysis.latency import PAPER_WORKERS, POOLED, SCHEMES, RoundTime
 from nestgrad.analysis.planner import MAX_UNFINISHED, SLACK, Candidate, Plan, affordable_tolerance, plan
 from nestgrad.cli.logs import configure_logs
-from nestgrad.cli.options import delay_options, option
+from nestgrad.cli.options import delay_options, option, trace_option
 from nestgrad.report import text
 
 log = logging.getLogger(__name__)
@@ -30,8 +30,11 @@ _POOR_FIT = 0.05  # beyond what sampling explains
 
 @click.command("plan")
 @click.argument("folder", metavar="[RUN_DIR]", required=False, type=click.Path(path_type=Path))
-@option("--workers", type=int, help=f"Number of workers.  [default: the run's, or {PAPER_WORKERS}]")
+@option(
+    "--workers", type=int, help=f"Number of workers.  [default: the run's, the trace's, or {PAPER_WORKERS}]"
+)
 @delay_options
+@trace_option
 @option("--memory", metavar="SIZE", help="What one worker may store, such as 4GB or 512MiB.")
 @option("--data-size", metavar="SIZE", help="All the data, in memory.  [default: the run's]")
 @option("--scheme", "schemes", type=click.Choice(SCHEMES), multiple=True, help="Only this one; repeatable.")
@@ -51,19 +54,20 @@ def command(
     slack: float,
     as_json: bool,
     plot: Path | None,
-    **delays: float | None,
+    **delays: Any,
 ) -> None:
     """Weigh round time against storage, and recommend a scheme and a tolerance.
 
-    The delays come from the options, or are fitted to the log in RUN_DIR, the --out folder of an earlier
-    run. An option given with RUN_DIR replaces the fitted value.
+    The delays come from the options or a trace, or are fitted to the log in RUN_DIR, the --out folder of an
+    earlier run. An option given with RUN_DIR replaces the fitted value.
     """
     configure_logs()
     memory_bytes, data_bytes = _bytes("--memory", memory), _bytes("--data-size", data_size)
     faults, fit = Faults(), None
     if folder:
-        run = read_run(folder)
-        faults, fit = _fit(run)
+        if delays["delay_trace"]:
+            raise InputError("RUN_DIR and --delay-trace both give the task times: leave one of them out")
+        run, faults, fit = _fit(read_run(folder))
         data_bytes = data_bytes or run.data_bytes
         if workers not in (None, run.workers):
             log.warning(
@@ -71,9 +75,17 @@ def command(
             )
         workers = run.workers if workers is None else workers
     faults = replace(faults, **{name: value for name, value in delays.items() if value is not None})
-    if not folder and not faults.delay_shift and faults.delay_rate == math.inf:
+    if faults.delay_trace:
+        columns = len(read_trace(faults.delay_trace)[0])
+        workers = columns if workers is None else workers
+        if 0 < workers < columns:
+            log.warning(
+                "only the first %d of the trace's %d columns are used, as in a real run", workers, columns
+            )
+    elif not folder and not faults.delay_shift and faults.delay_rate == math.inf:
         raise InputError(
-            "a plan needs task times: give --delay-shift and --delay-rate, or an earlier run's folder"
+            "a plan needs task times: give --delay-shift and --delay-rate, --delay-trace, "
+            "or an earlier run's folder"
         )
     result = plan(
         PAPER_WORKERS if workers is None else workers,
@@ -121,8 +133,9 @@ def _bytes(flag: str, given: str | None) -> int | None:
     raise InputError(f"{flag} must be a size above 0, such as 500MB, 1.5GB or 4GiB, not {given!r}")
 
 
-def _fit(run: Run) -> tuple[Faults, dict[str, Any]]:
-    fit = fit_delays(run)
+def _fit(run: Run) -> tuple[Run, Faults, dict[str, Any]]:
+    """Returns the part of the run that was fitted, too."""
+    fit, run = fit_delays(run), run.parts()[0]
     check = Comparison(run, RoundTime(run.scheme, run.workers, run.tolerance, fit.faults))
     if check.gap > check.chance_gap + _POOR_FIT:
         log.warning(
@@ -130,7 +143,7 @@ def _fit(run: Run) -> tuple[Faults, dict[str, Any]]:
             "it assumes workers that are alike and independent",
             check.gap,
         )
-    return fit.faults, {**asdict(fit), "gap": check.gap}
+    return run, fit.faults, {**asdict(fit), "gap": check.gap}
 
 
 def _storage(result: Plan, tolerance: int, data_bytes: int | None) -> str:
@@ -150,7 +163,7 @@ def _trade_off(result: Plan, data_bytes: int | None) -> str:
         if one is None:
             return ""
         mark = "* " if one == result.recommended else ""
-        mean = text.duration(one.mean_s) if one.usually_finishes else "-"
+        mean = "~" * one.simulated + text.duration(one.mean_s) if one.usually_finishes else "-"
         return f"{mark}{mean} {f'({text.percent(one.unfinished)})':>10}"
 
     rows = (
@@ -158,14 +171,20 @@ def _trade_off(result: Plan, data_bytes: int | None) -> str:
         for s in tolerances
     )
     caption = "Mean time of the rounds that finish (and the share that cannot):\n"
-    return caption + text.table(["tolerance", "stored", *result.best], rows)
+    lines = caption + text.table(["tolerance", "stored", *result.best], rows)
+    if any(one.simulated for one in result.candidates):
+        lines += "\n~ Simulated."
+        if result.best.keys() & POOLED:
+            lines += " The many messages of pool are taken as free, so short tasks will gain less."
+    return lines
 
 
 def _advice(result: Plan, data_bytes: int | None) -> str:
     chosen = result.recommended
-    slowest_s = RoundTime(chosen.scheme, result.workers, chosen.tolerance, result.faults).quantile(0.99)
+    theory = RoundTime(chosen.scheme, result.workers, chosen.tolerance, result.faults)
+    slowest_s = math.inf if theory.simulated else theory.quantile(0.99)  # a quick simulation has no tail
     tail = f", and 99% are done by {text.duration(slowest_s)}" if slowest_s < math.inf else ""
-    pace = f"A round takes {text.duration(chosen.mean_s)} on average{tail}."
+    pace = f"A {'simulated ' * theory.simulated}round takes {text.duration(chosen.mean_s)} on average{tail}."
     stored = _storage(result, chosen.tolerance, data_bytes) + ("" if data_bytes else " of the data")
     if chosen.mean_s == math.inf:
         pace = "No round finishes."

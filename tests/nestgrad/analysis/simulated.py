@@ -3,9 +3,12 @@
 import json
 import math
 import random
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from nestcore.delays import Faults
+from nestcore.records.rounds import Layout
+from nestcore.records.run import read_run
+from nestcore.schemes.pool import Pool
 
 START = 1_700_000_000.0
 
@@ -126,3 +129,18 @@ def edit_json(path, **changes):
 
 
 PAPER = Faults(delay_shift=0.5, delay_rate=0.5, signal_delay=0.1, fail_prob=0.05)
+
+
+def pool_run(folder, faults, rounds, trip_s=0.0):
+    """A run of `pool` on 8 workers at tolerance 3, whose log has each worker's flags for its own groups."""
+    run, pool, lines = read_run(write_run(folder, faults, rounds=1)), Pool(8, 3), []
+    for number in range(1, rounds + 1):
+        delays = [faults.draw(run.seed, slot, number, 0, 4).task_delays_s for slot in range(8)]
+        start = faults.round_delay_s(signals=True)
+        decided = start + pool.simulate(delays)
+        flags = [
+            [at for group in range(1, 9) if (at := start + group * own / 8) <= decided] for own, *_ in delays
+        ]
+        changes = {"latency_s": decided + trip_s, "decided_s": decided, "progress_s": flags, "retries": 0}
+        lines.append(replace(run.rounds[0], number=number, layout=Layout("pool", 8, 3), groups=8, **changes))
+    return replace(run, scheme="pool", rounds=lines)

@@ -44,9 +44,10 @@ def test_latency_loads_no_plotting_library():
 
 def test_latency_of_all_schemes(tmp_path):
     lines = [line.split() for line in output(f"latency --scheme all {DELAYS} --plot a/b.svg").splitlines()]
-    uncoded = json.loads(output(f"latency --scheme all {DELAYS} --json"))[0]
+    uncoded, *_ = json.loads(output(f"latency --scheme all {DELAYS} --simulate 20 --json"))
 
-    assert ["cannot", "finish", "33.7%", "0.0372%", "0.0372%", "0.00475%"] in lines
+    assert ["cannot", "finish", "33.7%", "0.0372%", "0.0372%", "0.00475%"] in [line[:6] for line in lines]
+    assert ["method", *["exact"] * 4, "500", "simulated"] in lines
     assert "<svg" in (tmp_path / "a/b.svg").read_text()
     assert uncoded["quantiles"]["0.9"] is None
 
@@ -61,7 +62,18 @@ def test_plan_from_options(tmp_path):
 
     assert "allows a tolerance of up to 2" in shown
     assert "Recommended: --scheme cover --workers 8 --tolerance 2" in shown
+    assert "~ Simulated" in shown
     assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_plan_and_latency_from_a_trace(tmp_path):
+    (tmp_path / "trace.csv").write_text("1,1,1,1\n1,1,1,9\n")
+    result = json.loads(output("plan --delay-trace trace.csv --json"))
+
+    assert (result["workers"], result["recommended"]["scheme"]) == (4, "pool")
+    assert all(one["simulated"] for one in result["candidates"])
+    assert result["best"]["uncoded"]["mean_s"] == 5
+    assert json.loads(output("latency --workers 4 --delay-trace trace.csv --json"))["mean"] == 1.5
 
 
 def test_plan_when_nothing_can_finish():
@@ -70,20 +82,20 @@ def test_plan_when_nothing_can_finish():
 
 def test_plan_from_a_run_with_one_value_replaced(tmp_path):
     write_run(tmp_path / "run", PAPER, rounds=300)
-    result = json.loads(output("plan run --fail-prob 0.2 --memory 5kB --json"))
+    result = json.loads(output("plan run --fail-prob 0.2 --memory 5kB --scheme cover --json"))
 
     assert result["fit"]["faults"]["fail_prob"] == pytest.approx(0.05, abs=0.02)
     assert result["faults"]["fail_prob"] == 0.2
     assert result["faults"]["delay_rate"] == pytest.approx(0.5, rel=0.1)
     assert result["recommended"]["tolerance"] == 4
-    assert "cut short" in " ".join(output("plan run").split())
+    assert "cut short" in " ".join(output("plan run --scheme nested").split())
 
 
 def test_plan_warns_when_the_model_does_not_describe_the_run(tmp_path):
     folder = write_run(tmp_path / "run", PAPER, rounds=60)
     for number in range(1, 25):
         edit_round(folder, number, latency_s=500)
-    assert "describes this run poorly" in nestgrad("plan", folder).stderr
+    assert "describes this run poorly" in nestgrad("plan", folder, "--scheme=cover").stderr
 
 
 def test_figures(tmp_path):
@@ -132,6 +144,8 @@ def test_overlay_runs_the_real_cluster_whatever_variables_are_set(tmp_path):
         ("latency --workers 4 --tolerance 4", "from 0 to 3"),
         ("latency --plot curve.txt", "ends in .png"),
         ("plan", "needs task times"),
+        ("plan --delay-trace none.csv", "cannot read the delay trace"),
+        ("plan run --delay-trace trace.csv", "leave one of them out"),
         ("plan missing", "is not a folder"),
         (f"plan {DELAYS} --memory plenty", "--memory must be a size"),
         (f"plan {DELAYS} --memory 1GB", "add --data-size"),

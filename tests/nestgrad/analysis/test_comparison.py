@@ -5,13 +5,16 @@ from scipy import stats
 
 from nestcore.delays import Faults
 from nestcore.errors import InputError
+from nestcore.records.rounds import Layout
 from nestcore.records.run import read_run
 from nestgrad.analysis.comparison import compare
-from nestgrad.analysis.latency import SCHEMES
-from tests.nestgrad.analysis.simulated import PAPER, write_run
+from nestgrad.analysis.latency import EXACT_SCHEMES
+from tests.nestgrad.analysis.simulated import PAPER, pool_run, write_run
+
+NESTED = Layout("nested", 8, 3)
 
 
-@pytest.mark.parametrize(("scheme", "trips"), list(zip(SCHEMES, (1, 1, 2, 2), strict=True)))
+@pytest.mark.parametrize(("scheme", "trips"), list(zip(EXACT_SCHEMES, (1, 1, 2, 2), strict=True)))
 def test_a_faithful_cluster_matches_once_its_overhead_is_measured(tmp_path, scheme, trips):
     result = compare(read_run(write_run(tmp_path / "run", PAPER, scheme, rounds=1000, trip_s=0.7)))
 
@@ -19,6 +22,20 @@ def test_a_faithful_cluster_matches_once_its_overhead_is_measured(tmp_path, sche
     assert result.gap < 0.06
     assert result.unfinished == pytest.approx(result.theory.unfinished, abs=0.03)
     assert result.mean_s == pytest.approx(result.theory.mean, rel=0.04)
+
+
+def test_pool_is_compared_with_a_simulation(tmp_path):
+    result = compare(pool_run(tmp_path / "run", replace(PAPER, fail_prob=0), 60, trip_s=0.7))
+
+    assert result.theory.simulated
+    assert result.overhead_s == pytest.approx(0.7)
+    assert result.gap < result.chance_gap
+
+
+def test_a_resumed_run_is_compared_in_its_latest_layout_whose_delays_are_known(tmp_path):
+    earlier = read_run(write_run(tmp_path / "earlier", replace(PAPER, delay_shift=9), "cover", 4, rounds=60))
+    run = read_run(write_run(tmp_path / "run", PAPER))
+    assert compare(replace(run, rounds=[*earlier.rounds, *run.rounds])) == compare(run)
 
 
 def test_the_gap_is_the_kolmogorov_smirnov_statistic(tmp_path):
@@ -29,7 +46,9 @@ def test_the_gap_is_the_kolmogorov_smirnov_statistic(tmp_path):
 
 def test_the_overhead_cannot_hide_a_wrong_stopping_rule(tmp_path):
     run = read_run(write_run(tmp_path / "run", replace(PAPER, signal_delay=0), "fixed", rounds=200))
-    result = compare(replace(run, scheme="nested"))
+    result = compare(
+        replace(run, scheme="nested", rounds=[replace(line, layout=NESTED) for line in run.rounds])
+    )
 
     assert result.overhead_s == pytest.approx(0, abs=1e-9)
     assert result.gap > 0.5

@@ -8,11 +8,11 @@ from nestcore.delays import Faults
 from nestcore.errors import InputError
 from nestcore.records.run import read_run
 from nestgrad.analysis.fit import fit_delays
-from nestgrad.analysis.latency import SCHEMES
-from tests.nestgrad.analysis.simulated import PAPER, write_run
+from nestgrad.analysis.latency import EXACT_SCHEMES
+from tests.nestgrad.analysis.simulated import PAPER, pool_run, write_run
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", EXACT_SCHEMES)
 @pytest.mark.parametrize("fail_prob", [0, 0.05, 0.2])
 def test_recovers_the_parameters(tmp_path, scheme, fail_prob):
     run = read_run(write_run(tmp_path / "run", replace(PAPER, fail_prob=fail_prob), scheme, rounds=500))
@@ -57,6 +57,27 @@ def test_workers_with_no_randomness(tmp_path):
 
     assert (fit.faults.delay_shift, fit.faults.delay_rate, fit.faults.fail_prob) == (2, math.inf, 0)
     assert len(fit.notes) == 2
+
+
+def test_under_pool_a_task_is_still_a_whole_shard(tmp_path):
+    fitted = fit_delays(pool_run(tmp_path / "run", replace(PAPER, fail_prob=0), 200)).faults
+
+    assert fitted.delay_shift == pytest.approx(0.5, abs=0.08)
+    assert fitted.delay_rate == pytest.approx(0.5, rel=0.1)
+    assert (fitted.signal_delay, fitted.fail_prob) == (pytest.approx(0.1), 0)
+
+
+@pytest.mark.parametrize("other", [{"query": "hessian"}, {"workers": 4}])
+def test_rounds_of_another_query_or_layout_are_left_out_and_that_is_said(tmp_path, other):
+    run = read_run(write_run(tmp_path / "run", PAPER, rounds=60))
+    slow = read_run(
+        write_run(tmp_path / "slow", replace(PAPER, delay_shift=9), workers=other.get("workers", 8))
+    )
+    slow_rounds = [replace(line, query=other.get("query", "gradient")) for line in slow.rounds]
+    mixed = fit_delays(replace(run, rounds=[*slow_rounds, *run.rounds]))
+
+    assert mixed.faults == fit_delays(run).faults
+    assert mixed.notes[0].startswith("60 of 100 rounds are alike")
 
 
 def test_too_short_a_run(tmp_path):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from nestcore.delays import Faults
 from nestcore.errors import InputError
-from nestgrad.analysis.latency import SCHEMES, RoundTime, paper_faults
+from nestgrad.analysis.latency import EXACT_SCHEMES, RoundTime, paper_faults
 from tests.nestgrad.analysis.simulated import PAPER, responders
 
 UNEVEN = Faults(delay_shift=0.3, delay_rate=1.3, comm_delay=0.2, signal_delay=0.15, fail_prob=0.12)
@@ -86,7 +86,7 @@ def test_theorem_1_as_printed_is_wrong():
     assert theorem_1(8, 3, PAPER, 8, as_printed=True) == pytest.approx(0.085, abs=5e-4)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES[1:])
+@pytest.mark.parametrize("scheme", EXACT_SCHEMES[1:])
 @pytest.mark.parametrize(("n", "s"), [(1, 0), (3, 2), (4, 0), (5, 1), (5, 3)])
 def test_against_every_possible_state_of_the_workers(scheme, n, s):
     for t in (1.2, 3, 1e3):
@@ -112,7 +112,7 @@ def simulate(scheme, n, s, faults, rounds):
     return np.min([ends[:, n - 1 - layer, layer] for layer in layers], axis=0)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", EXACT_SCHEMES)
 @pytest.mark.parametrize(("n", "s", "faults"), [(8, 3, PAPER), (14, 5, UNEVEN)])
 def test_against_monte_carlo(scheme, n, s, faults):
     theory = RoundTime(scheme, n, s, faults)
@@ -154,7 +154,7 @@ def test_a_tiny_chance_of_not_finishing_keeps_its_digits():
     assert RoundTime("nested", 8, 7, PAPER).unfinished == pytest.approx(0.05**8, rel=1e-9, abs=0)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", EXACT_SCHEMES)
 def test_the_extremes_of_failure(scheme):
     doomed = RoundTime(scheme, 8, 3, replace(PAPER, fail_prob=1))
     assert (doomed.unfinished, doomed.mean, doomed.quantile(0.5), doomed.cdf(1e9)) == (
@@ -180,7 +180,7 @@ def test_cover_is_never_later_than_nested_nor_nested_than_fixed(workers, data, s
     assert curves[:, -1] == pytest.approx([1 - one.unfinished for one in theories], abs=1e-11)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES[1:])
+@pytest.mark.parametrize("scheme", EXACT_SCHEMES[1:])
 def test_means_at_many_tolerances_agree_with_one_at_a_time(scheme):
     together = RoundTime(scheme, 40, 30, PAPER).means([0, 4, 30])
     assert together == pytest.approx([RoundTime(scheme, 40, s, PAPER).mean for s in (0, 4, 30)], rel=1e-7)

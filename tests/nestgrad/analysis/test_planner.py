@@ -1,12 +1,16 @@
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
 from nestcore.delays import Faults
 from nestcore.errors import InputError
-from nestgrad.analysis.latency import RoundTime
-from nestgrad.analysis.planner import affordable_tolerance, plan
+from nestgrad.analysis.latency import EXACT_SCHEMES, RoundTime
+from nestgrad.analysis.planner import affordable_tolerance
+from nestgrad.analysis.planner import plan as plan_all
 from tests.nestgrad.analysis.simulated import PAPER
+
+plan = partial(plan_all, schemes=EXACT_SCHEMES)
 
 
 def choice(result):
@@ -22,6 +26,17 @@ def test_the_papers_setting():
     assert len(result.candidates) == 1 + 3 * 7
     for one in result.candidates:
         assert one.mean_s == pytest.approx(RoundTime(one.scheme, 8, one.tolerance, PAPER).mean, rel=1e-4)
+
+
+def test_pool_is_simulated_only_as_far_as_it_helps_and_wins_at_the_papers_setting():
+    result = plan_all(8, PAPER, slack=0.1)
+    pool = [one for one in result.candidates if one.simulated]
+
+    assert choice(result) == ("pool", 3)
+    assert [(one.scheme, one.tolerance) for one in pool] == [
+        ("pool", tolerance) for tolerance in (1, 2, 3, 4)
+    ]
+    assert result.best["cover"].mean_s > 1.5 * result.recommended.mean_s
 
 
 def test_slack_trades_time_for_storage():
@@ -52,7 +67,7 @@ def test_the_storage_bound():
 
 
 def test_a_thousand_workers():
-    result = plan(1024, PAPER)
+    result = plan_all(1024, PAPER)
 
     assert choice(result) == ("cover", 5)
     needed = result.best["nested"].tolerance
@@ -69,7 +84,7 @@ def test_stopping_the_search_early_changes_no_choice():
 
 
 def test_one_worker_and_one_scheme():
-    assert choice(plan(1, Faults(delay_rate=1))) == ("uncoded", 0)
+    assert choice(plan_all(1, Faults(delay_rate=1))) == ("uncoded", 0)
     assert choice(plan(8, PAPER, schemes=["nested"])) == ("nested", 3)
 
 
