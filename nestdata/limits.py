@@ -1,4 +1,4 @@
-"""What intake accepts. Past a limit it refuses before it allocates."""
+"""What intake accepts, counted after decompression. Past a limit it refuses before it allocates."""
 
 MAX_FEATURES = 2**24
 MAX_COLUMNS = 2**16
@@ -8,7 +8,13 @@ MAX_LEVELS = 1_000_000
 MAX_LEVEL_CHARACTERS = 64_000_000
 """Of all levels together."""
 MAX_LINE_CHARACTERS = 2**24
+MAX_JSON_DEPTH = 32
+MAX_SHEET_BYTES = 2**30
+MAX_WORKBOOK_PART_BYTES = 2**26
+"""A workbook's styles and shared texts, which are held whole."""
 
 BLOCK_CHARACTERS = 2**22
 BLOCK_CELLS = 2**20
-"""The last two size the pieces in which text and tables are read, and so set the memory in use."""
+"""These two size the blocks in which text and tables are read, and so set the memory in use."""
+PIECE_BYTES = 2**24
+"""A larger file is cut into pieces of about this size, where its format allows."""

@@ -2,11 +2,22 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from nestcore.errors import InputError
+from nestdata.formats.registry import FORMATS
 
-FORMATS = ("csv", "libsvm", "parquet", "npy", "npz")
+QUOTES = {"double": '"', "single": "'", "none": ""}
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Labels that are numbers to predict, and the range that a family of models allows them."""
+
+    family: str
+    lowest: float | None = None
+    lowest_allowed: bool = True
 
 
 @dataclass(frozen=True)
@@ -16,7 +27,11 @@ class DataOptions:
     label: str | None = None
     drop: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
     weight: str | None = None
+    offset: str | None = None
+    quantity: Quantity | None = None
+    """None where the labels are classes."""
     class_weight: str | Mapping[str, float] | None = None
     """"balanced", or a weight for each label as it is written."""
     validation: str | None = None
@@ -29,10 +44,25 @@ class DataOptions:
     encoding: str | None = None
     header: bool | None = None
     skip_rows: int | None = None
+    quote: str | None = None
     missing: tuple[str, ...] = ()
+    not_missing: tuple[str, ...] = ()
+    sheet: str | None = None
+    label_weights: bool | None = None
     index_base: int | None = None
     labels_file: str | None = None
     validation_labels_file: str | None = None
+    predicting: bool = False
+    """Rows need no label then, and one without any value is still a row."""
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "DataOptions":
+        given = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
+        given["quantity"] = stored["quantity"] and Quantity(**stored["quantity"])
+        return cls(**given)
 
     def __post_init__(self) -> None:
         self._check_reading()
@@ -44,6 +74,8 @@ class DataOptions:
             raise InputError(
                 f"--validation-fraction must be at least 0 and below 1, not {self.validation_fraction:g}"
             )
+        if self.quantity and self.class_weight:
+            raise InputError(f"--class-weight needs classes, and the {self.quantity.family} family has none")
         if isinstance(self.class_weight, str):
             if self.class_weight != "balanced":
                 raise InputError(
@@ -62,6 +94,8 @@ class DataOptions:
         mark = self.delimiter
         if mark is not None and (len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0'):
             raise InputError(f"--delimiter must be one punctuation mark, 'tab' or 'space', not {mark!r}")
+        if self.quote not in (None, *QUOTES):
+            raise InputError(f"--quote must be one of {', '.join(QUOTES)}, not {self.quote!r}")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
         if self.index_base not in (None, 0, 1):

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import shlex
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 from nestcore.errors import InputError
 from nestcore.wording import counted, listed, quoted
 from nestdata.encoding.spelling import tidy
-from nestdata.formats.blocks import Part
+from nestdata.formats.blocks import Header
 from nestdata.options import DataOptions
 
 USUAL_LABELS = ("label", "target", "y")
@@ -49,9 +50,36 @@ class Roles:
     categorical: frozenset[int]
     """Declared so by the user. It may include the label, whose text is then taken as it is."""
     left_out: list[int]
+    offset: int | None
+    numeric: frozenset[int]
+    """Declared so by the user."""
 
 
-def _locate(part: Part, index: NameIndex, flag: str, wanted: str) -> int:
+def expected_names(options: DataOptions) -> list[str]:
+    """Names that mark a line of the training data as its header."""
+    given = [
+        options.label,
+        options.weight,
+        options.offset,
+        *options.drop,
+        *options.categorical,
+        *options.numeric,
+    ]
+    # "y" is as likely to be a value as a name, so it is no sign of a header.
+    return [name for name in given if name] + [name for name in USUAL_LABELS if len(name) > 1]
+
+
+def as_argument(header: Header, positions: Sequence[int]) -> str:
+    """These columns as the user would type them after an option."""
+    names = []
+    for at in positions[:20]:
+        name = header.names[at]
+        is_simple = header.named and 0 < len(name) <= 60 and name.isprintable() and not set(name) & set(',"')
+        names.append(name if is_simple else str(at + 1))
+    return shlex.quote(",".join(names))
+
+
+def locate(part: Header, index: NameIndex, flag: str, wanted: str) -> int:
     if (position := index.find(wanted)) is not None:
         return position
     width = len(part.names)
@@ -71,7 +99,7 @@ def _locate(part: Part, index: NameIndex, flag: str, wanted: str) -> int:
     raise InputError(f"{flag}: {part.source} has no column {quoted(wanted)}; {advice}")
 
 
-def _default_label(part: Part, index: NameIndex) -> int:
+def _default_label(part: Header, index: NameIndex) -> int:
     """Only a name that says so makes a column the label: its position alone would be a guess."""
     if part.label is not None:
         return part.label
@@ -87,19 +115,42 @@ def _default_label(part: Part, index: NameIndex) -> int:
     raise InputError(f"{part.source}: which column is the label? {advice[0].upper()}{advice[1:]}")
 
 
-def assign_roles(part: Part, options: DataOptions) -> Roles:
+def _locate_all(part: Header, index: NameIndex, flag: str, wanted: Sequence[str]) -> set[int]:
+    """The name of a vector stands for all its entries."""
+    found = set()
+    for name in wanted:
+        if index.find(name) is None and index.find(f"{name}[0]") is not None:
+            entry = re.compile(re.escape(folded(name)) + r"\[\d+\]")
+            found |= {at for at, other in enumerate(part.names) if entry.fullmatch(folded(other))}
+        else:
+            found.add(locate(part, index, flag, name))
+    return found
+
+
+def assign_roles(part: Header, options: DataOptions) -> Roles:
     index = NameIndex(part.source, part.names)
-    if part.indexed:
+    if part.indexed and (part.label is not None or not part.names):
         _check_indexed(part, index, options)
-    label = _locate(part, index, "--label", options.label) if options.label else _default_label(part, index)
-    weight = _locate(part, index, "--weight", options.weight) if options.weight else None
-    dropped = {_locate(part, index, "--drop", name) for name in options.drop}
-    categorical = {_locate(part, index, "--categorical", name) for name in options.categorical}
-    if label == weight or label in dropped:
-        flag = "--weight" if label == weight else "--drop"
+    label = locate(part, index, "--label", options.label) if options.label else _default_label(part, index)
+    weight = locate(part, index, "--weight", options.weight) if options.weight else part.weight
+    offset = locate(part, index, "--offset", options.offset) if options.offset else None
+    dropped = _locate_all(part, index, "--drop", options.drop)
+    categorical = _locate_all(part, index, "--categorical", options.categorical)
+    numeric = _locate_all(part, index, "--numeric", options.numeric)
+    weight = None if weight in dropped and not options.weight else weight
+    if label in (weight, offset) or label in dropped:
+        flag = "--weight" if label == weight else "--offset" if label == offset else "--drop"
         raise InputError(f"{quoted(part.names[label])} is the label, so it cannot be given to {flag}")
-    left_out = (dropped | (set(part.row_names) - categorical)) - {label, weight}
-    features = [at for at in range(len(part.names)) if at not in left_out and at not in (label, weight)]
+    if both := categorical & numeric:
+        raise InputError(f"{quoted(part.names[min(both)])} cannot be both --categorical and --numeric")
+    special = {label, weight, offset}
+    left_out = (dropped | (set(part.row_names) - categorical - numeric)) - special
+    features = [at for at in range(len(part.names)) if at not in left_out and at not in special]
+    if features and part.indexed:
+        raise InputError(
+            f"{part.source} ({part.kind}) is sparse, so other columns cannot be features as well; "
+            f"give --drop {as_argument(part, features)}"
+        )
     if not features and not part.indexed:
         raise InputError(
             f"{part.source} has no column left for features; check --drop, and --delimiter if it is text"
@@ -107,15 +158,19 @@ def assign_roles(part: Part, options: DataOptions) -> Roles:
     for name, count in Counter(part.names[at] for at in (*features, label)).items():
         if count > 1:
             index.find(name)
-    return Roles(label, weight, features, frozenset(categorical), sorted(left_out))
+    return Roles(
+        label, weight, features, frozenset(categorical), sorted(left_out), offset, frozenset(numeric)
+    )
 
 
-def _check_indexed(part: Part, index: NameIndex, options: DataOptions) -> None:
+def _check_indexed(part: Header, index: NameIndex, options: DataOptions) -> None:
     if part.label is None:
         raise InputError(f"{part.source} holds no labels; give them with --labels-file LABELS.npy")
     named = {
         "--label": [options.label],
         "--weight": [options.weight],
+        "--offset": [options.offset],
+        "--numeric": options.numeric,
         "--drop": options.drop,
         "--categorical": options.categorical,
     }
@@ -124,7 +179,7 @@ def _check_indexed(part: Part, index: NameIndex, options: DataOptions) -> None:
             raise InputError(f"{flag} names a column, but {part.source} ({part.kind}) has none; leave it out")
 
 
-def align(first: Part, part: Part) -> list[int]:
+def align(first: Header, part: Header) -> list[int]:
     """For each column of the first part, its position in this one."""
     if part.indexed != first.indexed or part.index_base != first.index_base:
         raise InputError(

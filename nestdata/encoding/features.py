@@ -1,8 +1,9 @@
 """How cells become features. It is learnt from the training rows and stored with the model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ from numpy.typing import NDArray
 from nestcore.batch import Floats, Matrix, sparse_view
 from nestdata import limits
 from nestdata.encoding.labels import Classes, Label
+from nestdata.options import Quantity
 
 UNSEEN = -1
+REVISION = 2
+"""Of the rules by which text is read. A model keeps those that it was trained under."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,8 @@ class Column:
     """What a missing number becomes."""
     levels: list[str] | None = None
     """None for a column of numbers."""
+    unit: str | None = None
+    """The currency or per cent sign that its numbers had."""
 
     @property
     def width(self) -> int:
@@ -37,6 +43,9 @@ class TableEncoding:
     """Every column of the training data, for matching a file by position."""
     named: bool
     missing: list[str]
+    null_words: list[str] = field(default_factory=list)
+    """Words that were a level in quotes, and no value outside them."""
+    revision: int = REVISION
 
     @cached_property
     def width(self) -> int:
@@ -106,13 +115,32 @@ class IndexedEncoding:
 @dataclass(frozen=True)
 class Encoding:
     inputs: TableEncoding | IndexedEncoding
-    labels: Classes
+    labels: Classes | Quantity
     label_column: str
     weight_column: str | None = None
+    offset_column: str | None = None
 
     @property
     def classes(self) -> list[Label]:
-        return self.labels.values
+        """Empty where the label is a quantity."""
+        return self.labels.values if isinstance(self.labels, Classes) else []
+
+    @property
+    def spellings(self) -> list[str]:
+        return self.labels.spellings if isinstance(self.labels, Classes) else []
+
+    @property
+    def needs_format_2(self) -> bool:
+        """Whether a nestgrad that knows only format 1 would predict wrongly from it."""
+        has_null_words = isinstance(self.inputs, TableEncoding) and self.inputs.null_words
+        return bool(has_null_words or self.offset_column or not self.classes)
+
+    @property
+    def level_groups(self) -> list[range]:
+        """For each text column, the positions of its features."""
+        columns = self.inputs.columns if isinstance(self.inputs, TableEncoding) else []
+        ends = accumulate(column.width for column in columns)
+        return [range(end - c.width, end) for c, end in zip(columns, ends, strict=True) if c.levels]
 
     @property
     def features(self) -> list[str]:
@@ -130,11 +158,13 @@ class Encoding:
 
     def to_json(self) -> dict[str, Any]:
         """All but the classes and feature names, which model.json has at its top level."""
-        shared = {
+        shared: dict[str, Any] = {
             "label": self.label_column,
             "weight": self.weight_column,
-            "spellings": self.labels.spellings,
+            "spellings": self.spellings,
         }
+        shared |= {"offset": self.offset_column} if self.offset_column else {}
+        shared |= {"quantity": asdict(self.labels)} if isinstance(self.labels, Quantity) else {}
         if isinstance(self.inputs, IndexedEncoding):
             return {
                 "kind": "indexed",
@@ -145,19 +175,17 @@ class Encoding:
         columns = [
             {"name": column.name}
             | ({"fill": column.fill} if column.levels is None else {"levels": column.levels})
+            | ({"unit": column.unit} if column.unit else {})
             for column in self.inputs.columns
         ]
         table = {"header": self.inputs.header, "named": self.inputs.named, "missing": self.inputs.missing}
-        return {"kind": "table", **shared, **table, "columns": columns}
+        table |= {"null_words": self.inputs.null_words} if self.inputs.null_words else {}
+        return {"kind": "table", "revision": self.inputs.revision, **shared, **table, "columns": columns}
 
     @classmethod
     def from_json(cls, stored: Any, classes: Any) -> "Encoding":
         """Raises KeyError, TypeError or ValueError for anything that `to_json` cannot have written."""
-        labels = Classes(
-            _list_of(classes, "classes", (str, int, float)), _list_of(stored["spellings"], "spellings")
-        )
-        if not 2 <= len(labels.values) == len(set(labels.values)) == len(labels.spellings):
-            raise ValueError("'classes' must be two or more, all different, each with a spelling")
+        labels = Quantity(**stored["quantity"]) if "quantity" in stored else _classes(stored, classes)
         inputs: TableEncoding | IndexedEncoding
         if stored["kind"] == "indexed":
             if type(stored["width"]) is not int or stored["index_base"] not in (None, 0, 1):
@@ -168,12 +196,22 @@ class Encoding:
             header = _list_of(stored["header"], "header")
             if not columns or not {column.name for column in columns} <= set(header):
                 raise ValueError("'columns' do not match 'header'")
-            inputs = TableEncoding(
-                columns, header, bool(stored["named"]), _list_of(stored["missing"], "missing")
-            )
+            missing = _list_of(stored["missing"], "missing")
+            null_words = _list_of(stored.get("null_words", []), "null_words")
+            revision = int(stored.get("revision", 1))
+            inputs = TableEncoding(columns, header, bool(stored["named"]), missing, null_words, revision)
         else:
             raise ValueError("the 'kind' of its encoding is not known")
-        return cls(inputs, labels, str(stored["label"]), stored["weight"] and str(stored["weight"]))
+        weight, offset = (str(name) if name else None for name in (stored["weight"], stored.get("offset")))
+        return cls(inputs, labels, str(stored["label"]), weight, offset)
+
+
+def _classes(stored: Any, classes: Any) -> Classes:
+    values = _list_of(classes, "classes", (str, int, float))
+    spellings = _list_of(stored["spellings"], "spellings")
+    if not 2 <= len(values) == len(set(values)) == len(spellings):
+        raise ValueError("'classes' must be two or more, all different, each with a spelling")
+    return Classes(values, spellings)
 
 
 def _list_of(value: Any, key: str, kinds: tuple[type, ...] = (str,)) -> list[Any]:
@@ -186,7 +224,7 @@ def _column(entry: dict[str, Any]) -> Column:
     if "levels" in entry:
         column = Column(entry["name"], levels=_list_of(entry["levels"], "levels"))
     else:
-        column = Column(entry["name"], float(entry["fill"]))
+        column = Column(entry["name"], float(entry["fill"]), unit=entry.get("unit") and str(entry["unit"]))
     if not column.width or not math.isfinite(column.fill):
         raise ValueError("a column has no levels or no finite fill value")
     return column

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
+from nestcore.batch import Floats
 from nestcore.errors import InputError
+from nestcore.limits import MAX_FEATURE_VALUE
 from nestcore.wording import quoted
 from nestdata.encoding.spelling import BOOLEANS, NOT_AVAILABLE, is_plain_number, plain_number
-from nestdata.encoding.values import cell_place
+from nestdata.encoding.values import cell_place, read_within
 from nestdata.formats.blocks import Block, Cells, Part
+from nestdata.options import Quantity
 
 Label: TypeAlias = bool | int | float | str
 
@@ -63,7 +66,21 @@ def read_labels(part: Part, block: Block, position: int, unusable: Collection[st
         row, text = cells.first_row(absent)
         problem = f"the label is {quoted(text)}" if text else "the label is missing"
         literal = ", or give the column to --categorical if that is a class" if text in NOT_LABELS else ""
+        if not text and "NA" in part.null_words:
+            literal = ", or give --not-missing NA and the column to --categorical if NA is a class"
         raise InputError(
             f"{cell_place(part, block, row, position)}: {problem}; label the row or remove it{literal}"
         )
     return Cells([plain_number(text, part.decimal) or text for text in cells.texts], cells.codes)
+
+
+def read_quantities(
+    part: Part, block: Block, position: int, quantity: Quantity, missing: Collection[str]
+) -> Floats:
+    lowest, need = -MAX_FEATURE_VALUE, f"numbers within ±{MAX_FEATURE_VALUE:g}"
+    if quantity.lowest is not None and quantity.lowest_allowed:
+        lowest, need = quantity.lowest, f"{quantity.lowest:g} or more"
+    elif quantity.lowest is not None:
+        lowest, need = math.nextafter(quantity.lowest, math.inf), f"above {quantity.lowest:g}"
+    need = f"the {quantity.family} family needs labels that are {need}"
+    return read_within(part, block, position, (lowest, MAX_FEATURE_VALUE), "label", need, missing)

@@ -1,4 +1,4 @@
-"""Collects the levels of text columns, and tells categories from numbers and identifiers."""
+"""The levels of text columns."""
 
 import re
 import unicodedata
@@ -7,13 +7,10 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from nestdata.encoding.spelling import read_number, resembles_number
+from nestdata.encoding.spelling import is_plain_number, read_number, resembles_number
 from nestdata.formats.blocks import Cells
 
-_FEW_LEVELS = 20
-_DATE_OR_MEASURE = re.compile(
-    r"\d{1,4}[-/.:]\d\d?[-/.:]\d.*|\d\d?:\d\d|-?\d[\d.,]*+ \D{1,8}|\d\d?[- ]\w{3}[- ]\d+"
-)
+FEW_LEVELS = 20
 
 
 class Vocabulary:
@@ -36,6 +33,36 @@ class Vocabulary:
         return np.array(codes, np.int32)
 
 
+def in_order(levels: Iterable[str]) -> list[str]:
+    """By value if all are numbers, and otherwise as text. The missing level comes first."""
+    ordered = sorted(levels)
+    if all(is_plain_number(level) for level in ordered if level):
+        ordered.sort(key=lambda level: float(level or "-inf"))
+    return ordered
+
+
+def nearly_all_differ(distinct: int, rows: int) -> bool:
+    return distinct > max(FEW_LEVELS, rows / 2)
+
+
+def appearance(text: str) -> str:
+    """The same for texts that differ only in letter case, character width or a final full stop."""
+    return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
+
+
+def lookalikes(texts: Iterable[str]) -> tuple[str, str] | None:
+    seen: dict[str, str] = {}
+    for text in texts:
+        if (other := seen.setdefault(appearance(text), text)) != text:
+            return other, text
+    return None
+
+
+_DATE_OR_MEASURE = re.compile(
+    r"\d{1,4}[-/.:]\d\d?[-/.:]\d.*|\d\d?:\d\d|-?\d[\d.,]*+ \D{1,8}|\d\d?[- ]\w{3}[- ]\d+"
+)
+
+
 def mostly_numbers(cells: Cells, earlier_numbers: int, missing: Collection[str]) -> bool:
     """Whether the words in a column are strays, judged by its cells and by its distinct values."""
     numbers, words = [], []
@@ -49,13 +76,9 @@ def mostly_numbers(cells: Cells, earlier_numbers: int, missing: Collection[str])
     return earlier_numbers + sum(numbers) >= sum(words) or len(numbers) > 2 * len(words)
 
 
-def nearly_all_differ(distinct: int, rows: int) -> bool:
-    return distinct > max(_FEW_LEVELS, rows / 2)
-
-
 def doubt_about(levels: Sequence[str], rows: int, is_category: bool) -> str | None:
     """Why a column of text is probably not a category. The file's own word that it is one counts a little."""
-    if len(levels) <= _FEW_LEVELS or (is_category and not nearly_all_differ(len(levels), rows)):
+    if len(levels) <= FEW_LEVELS or (is_category and not nearly_all_differ(len(levels), rows)):
         return None
     sample = levels[:: 1 + len(levels) // 1000]
     if 2 * sum(map(resembles_number, sample)) > len(sample):
@@ -63,13 +86,3 @@ def doubt_about(levels: Sequence[str], rows: int, is_category: bool) -> str | No
     if 2 * sum(bool(_DATE_OR_MEASURE.fullmatch(level)) for level in sample) > len(sample):
         return "dates, times or numbers with units"
     return "an ID or free text" if nearly_all_differ(len(levels), rows) else None
-
-
-def lookalikes(texts: Iterable[str]) -> tuple[str, str] | None:
-    """Two texts that differ only in letter case, character width or a final full stop."""
-    seen: dict[str, str] = {}
-    for text in texts:
-        key = unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
-        if (other := seen.setdefault(key, text)) != text:
-            return other, text
-    return None

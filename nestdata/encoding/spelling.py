@@ -22,6 +22,13 @@ _GROUPED = {
 _DECORATED = re.compile(
     r"""(?:[-+(='" $€£¥₹]|R\$|USD|EUR|GBP|CHF)*+[.,]?\d[\d .,'’]*+(?:[-)" %$€£¥₹]|USD|EUR)*+"""
 )
+_CURRENCY = r"(?:R|US|CA?|AU?|NZ|HK)?\$|[€£¥₹₩₽₺₪]|USD|EUR|GBP|CHF"
+_AMOUNT = re.compile(
+    rf"(?P<sign>[-−+]?) ?(?P<before>{_CURRENCY})? *+(?P<open>\(?)"
+    r"(?P<number>[-−+]?[0-9.,](?:[0-9.,'’]| [0-9])*+)"
+    rf" ?(?P<after>{_CURRENCY}|%)?(?P<close>\)?)"
+)
+_PADDED = re.compile(r"0[0-9]++")
 _WHOLE = re.compile(r"([+-]?[0-9]+)\.0*")
 _INVISIBLE = {0x200B: None, 0x200E: None, 0x200F: None, 0xFEFF: None, 0xA0: " ", 0x2009: " ", 0x202F: " "}
 
@@ -47,6 +54,33 @@ def plain_number(text: str, decimal: str | None) -> str | None:
             return None
         text = text.replace(",", ".")
     return text if is_plain_number(text) or _INFINITE.fullmatch(text) else None
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """`($5)` is "-5" and "$". A text without a currency or per cent sign comes back as it is, with ""."""
+    in_brackets = text.startswith("(") and text.endswith(")")  # as accountants write a loss
+    match = _AMOUNT.fullmatch(text[1:-1] if in_brackets else text)
+    if (
+        not match
+        or bool(match["before"]) == bool(match["after"])
+        or len(match["open"]) != len(match["close"])
+    ):
+        return text, ""
+    sign = "-" * in_brackets + match["sign"] + "-" * len(match["open"])
+    return sign + match["number"], match["before"] or match["after"]
+
+
+def read_amount(text: str, decimal: str | None) -> tuple[float, str] | None:
+    """A number with a currency or per cent sign, and that sign. 12% is 0.12."""
+    number, unit = split_unit(text)
+    if not unit or (plain := plain_number(number, decimal)) is None:
+        return None
+    return float(plain + "e-2" * (unit == "%")), unit
+
+
+def is_padded(text: str) -> bool:
+    """Whether it is digits with a leading zero, as codes are written and quantities are not."""
+    return _PADDED.fullmatch(text) is not None
 
 
 def read_number(text: str, decimal: str | None, missing: Collection[str] = ()) -> float | None:

@@ -5,22 +5,26 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.limits import MAX_FEATURE_VALUE, MAX_ROW_WEIGHT
 from nestcore.wording import quoted
-from nestdata.encoding.spelling import plain_number, read_number, resembles_number
+from nestdata.encoding.spelling import plain_number, read_amount, read_number, resembles_number, split_unit
 from nestdata.formats.blocks import Block, Cells, Part
 
 
 @dataclass(frozen=True)
-class Words:
-    """What a column holds that is not a number."""
+class Spelled:
+    """A column of a block that holds more than plain numbers, and so was read from its text."""
 
     position: int
     cells: Cells
-    codes: list[int]
+    words: list[int]
+    """The codes of the texts that are no number."""
+    units: dict[int, str]
+    """The currency or per cent sign of the codes that have one."""
 
 
 def cell_place(part: Part, block: Block, row: int, position: int) -> str:
@@ -30,27 +34,33 @@ def cell_place(part: Part, block: Block, row: int, position: int) -> str:
     return f"{block.place(row)}, {name if name == f'column {position + 1}' else f'column {quoted(name)}'}"
 
 
-def read_numbers(
-    part: Part, block: Block, positions: Sequence[int], missing: Collection[str]
-) -> tuple[Floats, dict[int, Words]]:
-    """The columns as a matrix with NaN for missing values, and the words found in each of its columns."""
-    numbers, unread = block.numbers(positions)
-    words = {}
-    for index in unread:
-        cells = block.cells(positions[index])
-        values = [read_number(text, part.decimal, missing) for text in cells.texts]
-        numbers[:, index] = np.array([math.nan if value is None else value for value in values])[cells.codes]
-        if codes := [code for code, value in enumerate(values) if value is None]:
-            words[index] = Words(positions[index], cells, codes)
+def read_columns(
+    part: Part, block: Block, positions: Sequence[int], missing: Collection[str], out: Floats | None = None
+) -> tuple[Floats, dict[int, Spelled]]:
+    """The columns as a matrix with NaN for missing values and words, and its columns that were spelled."""
+    numbers = np.empty((block.rows, len(positions)), order="F") if out is None else out
+    spelled = {}
+    for index in sorted(block.numbers(positions, numbers)):
+        found = spelled[index] = Spelled(positions[index], block.cells(positions[index]), [], {})
+        values = []
+        for code, text in enumerate(found.cells.texts):
+            if (value := read_number(text, part.decimal, missing)) is None:
+                if amount := read_amount(text, part.decimal):
+                    value, found.units[code] = amount
+                else:
+                    value = math.nan
+                    found.words.append(code)
+            values.append(value)
+        numbers[:, index] = np.array(values)[found.cells.codes]
     for marker in missing:
         if plain := plain_number(marker, "."):
             numbers[numbers == float(plain)] = math.nan
-    return numbers, words
+    return numbers, spelled
 
 
-def stray_word(part: Part, block: Block, words: Words, otherwise: str) -> InputError:
-    row, text = words.cells.first_row(words.codes)
-    if marks := [mark for mark in ".," if plain_number(text, mark)]:
+def stray_word(part: Part, block: Block, spelled: Spelled, otherwise: str = "") -> InputError:
+    row, text = spelled.cells.first_row(spelled.words)
+    if marks := [mark for mark in ".," if plain_number(split_unit(text)[0], mark)]:
         choices = " or ".join(f"--decimal {mark}" for mark in marks)
         problem = f"the decimal mark of {quoted(text)} is unclear or unlike the file's; give {choices}"
     elif resembles_number(text):
@@ -60,7 +70,7 @@ def stray_word(part: Part, block: Block, words: Words, otherwise: str) -> InputE
             f"{quoted(text)} in a column of numbers; correct it, "
             f"or give --missing {quoted(text)} if it means that there is no value"
         )
-    return InputError(f"{cell_place(part, block, row, words.position)}: {problem}{otherwise}")
+    return InputError(f"{cell_place(part, block, row, spelled.position)}: {problem}{otherwise}")
 
 
 def _out_of_range(place: str, value: float) -> InputError:
@@ -68,11 +78,17 @@ def _out_of_range(place: str, value: float) -> InputError:
     return InputError(f"{place}: {value:g} is {size}; correct the value or remove it")
 
 
-def check_range(part: Part, block: Block, positions: Sequence[int], numbers: Floats) -> None:
-    flat = numbers.ravel("K")
-    if max(np.fmax.reduce(flat, initial=0), -np.fmin.reduce(flat, initial=0)) > MAX_FEATURE_VALUE:
-        row, index = np.argwhere(np.abs(numbers) > MAX_FEATURE_VALUE)[0]
-        raise _out_of_range(cell_place(part, block, row, positions[index]), numbers[row, index])
+def check_range(part: Part, block: Block, positions: Sequence[int], numbers: Floats) -> NDArray[np.int64]:
+    """Returns how many values each column lacks. Only columns that fail one quick pass are looked into."""
+    with np.errstate(all="ignore"):
+        doubtful = np.flatnonzero(~(np.einsum("ij,ij->j", numbers, numbers) < MAX_FEATURE_VALUE**2))
+    values = numbers[:, doubtful]
+    if (beyond := np.abs(values) > MAX_FEATURE_VALUE).any():
+        row, index = np.argwhere(beyond)[0]
+        raise _out_of_range(cell_place(part, block, row, positions[doubtful[index]]), values[row, index])
+    gaps = np.zeros(len(positions), np.int64)
+    gaps[doubtful] = np.isnan(values).sum(axis=0)
+    return gaps
 
 
 def entry_place(block: Block, entry: int) -> str:
@@ -89,12 +105,39 @@ def check_sparse(block: Block, index_base: int | None, advice: str) -> None:
         raise InputError(f"{entry_place(block, int(matrix.indices.argmin()))}: {advice}")
 
 
-def read_weights(part: Part, block: Block, position: int) -> Floats:
-    weights = read_numbers(part, block, [position], ())[0][:, 0]
-    if not (usable := (weights >= 0) & (weights <= MAX_ROW_WEIGHT)).all():
+def read_within(
+    part: Part,
+    block: Block,
+    position: int,
+    bounds: tuple[float, float],
+    what: str,
+    need: str,
+    missing: Collection[str] = (),
+) -> Floats:
+    """A column in which every row must have a number within these bounds."""
+    values = read_columns(part, block, [position], missing)[0][:, 0]
+    if not (usable := (values >= bounds[0]) & (values <= bounds[1])).all():
         row, cells = int(usable.argmin()), block.cells(position)
-        raise InputError(
-            f"{cell_place(part, block, row, position)}: the weight is "
-            f"{quoted(cells.texts[cells.codes[row]])}; every row needs a number from 0 to {MAX_ROW_WEIGHT:g}"
-        )
-    return weights
+        shown = quoted(text) if (text := cells.texts[cells.codes[row]]) else "missing"
+        raise InputError(f"{cell_place(part, block, row, position)}: the {what} is {shown}; {need}")
+    return values
+
+
+def read_weights(part: Part, block: Block, position: int) -> Floats:
+    need = f"every row needs a number from 0 to {MAX_ROW_WEIGHT:g}"
+    return read_within(part, block, position, (0, MAX_ROW_WEIGHT), "weight", need)
+
+
+def read_offsets(part: Part, block: Block, position: int) -> Floats:
+    need = f"every row needs a number within ±{MAX_FEATURE_VALUE:g}"
+    return read_within(part, block, position, (-MAX_FEATURE_VALUE, MAX_FEATURE_VALUE), "offset", need)
+
+
+Words = Spelled
+
+
+def read_numbers(
+    part: Part, block: Block, positions: Sequence[int], missing: Collection[str]
+) -> tuple[Floats, dict[int, Spelled]]:
+    numbers, spelled = read_columns(part, block, positions, missing)
+    return numbers, {index: found for index, found in spelled.items() if found.words}

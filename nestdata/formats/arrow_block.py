@@ -1,10 +1,10 @@
-"""A block over Arrow columns, for CSV and Parquet.
+"""A block over Arrow columns, for every format that pyarrow parses.
 
 Values cross to NumPy as raw buffers, because `to_numpy`, `pa.array` and `pa.scalar` all import pandas where
 it is installed, which takes longer than reading a small file.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,55 +27,73 @@ _CELLS_PER_CALL = 2**15
 _MISSING = strings(sorted(MISSING_NUMBERS))
 
 
-def _values(array: Any, dtype: type[np.generic]) -> NDArray[Any]:
+def values_of(array: Any, dtype: type[np.generic]) -> NDArray[Any]:
+    if not len(array):
+        return np.empty(0, dtype)
     return np.frombuffer(array.buffers()[1], dtype, array.offset + len(array))[array.offset :]
 
 
 def _flags(array: Any) -> NDArray[np.bool_]:
-    return _values(array.cast(pa.uint8()), np.bool_)
+    return values_of(array.cast(pa.uint8()), np.bool_)
 
 
-def _floats(array: Any) -> Floats:
-    values = _values(array.cast(pa.float64(), safe=False), np.float64)
+def floats_of(array: Any) -> Floats:
+    values = values_of(array.cast(pa.float64(), safe=False), np.float64)
     return np.where(_flags(array.is_null()), np.nan, values) if array.null_count else values
 
 
+def _has_leading_zero(column: Any) -> bool:
+    """Whether a cell of a column of strings begins like 05."""
+    _, offsets, data = column.buffers()
+    if data is None:
+        return False
+    bounds = np.frombuffer(offsets, np.int32, column.offset + len(column) + 1)[column.offset :]
+    starts, characters = bounds[:-1][np.diff(bounds) > 1], np.frombuffer(data, np.uint8)
+    seconds = characters[starts[characters[starts] == ord("0")] + 1]
+    return bool(((seconds >= ord("0")) & (seconds <= ord("9"))).any())
+
+
+def is_text(kind: Any) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+
+
 class ArrowBlock(Block):
-    def __init__(self, columns: Sequence[Any], decimal: str | None, place: Callable[[int], str]) -> None:
+    def __init__(self, columns: Sequence[Any], decimal: str | None) -> None:
         self.rows = len(columns[0])
         self._columns = columns
         self._decimal = decimal
-        self._place = place
 
-    def place(self, row: int) -> str:
-        return self._place(row)
-
-    def numbers(self, positions: Sequence[int]) -> tuple[Floats, list[int]]:
-        matrix = np.empty((self.rows, len(positions)), order="F")
+    def numbers(self, positions: Sequence[int], out: Floats) -> list[int]:
         unread = []
         # The columns of a wide table are short, and are converted several to a call.
         step = max(1, _CELLS_PER_CALL // self.rows)
         for start in range(0, len(positions), step):
             columns = [self._columns[position] for position in positions[start : start + step]]
             alike = len(columns) > 1 and all(column.type == columns[0].type for column in columns)
+            alike = alike and not pa.types.is_dictionary(columns[0].type)
             if alike and (values := self._as_numbers(pa.concat_arrays(columns))) is not None:
-                matrix[:, start : start + step] = values.reshape(-1, self.rows).T
+                out[:, start : start + step] = values.reshape(-1, self.rows).T
                 continue
             for index, column in enumerate(columns, start):
                 if (values := self._as_numbers(column)) is None:
                     unread.append(index)
                 else:
-                    matrix[:, index] = values
-        return matrix, unread
+                    out[:, index] = values
+        return unread
 
     def _as_numbers(self, column: Any) -> Floats | None:
         kind = column.type
-        if pa.types.is_string(kind):
-            return self._parse(column)
+        if kind == pa.float64():
+            return floats_of(column)
+        if is_text(kind):
+            return self._parse(column.cast(pa.string()))
         numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
-        return _floats(column) if any(test(kind) for test in numeric) else None
+        return floats_of(column) if any(test(kind) for test in numeric) else None
 
     def _parse(self, column: Any) -> Floats | None:
+        """None for anything but plain numbers and gaps, and for what may be a code such as 007."""
+        if _has_leading_zero(column):
+            return None
         if self._decimal == ",":
             if pc.any(pc.match_substring(column, ".")).as_py():
                 return None
@@ -83,22 +101,35 @@ class ArrowBlock(Block):
         try:
             # A failing cast builds a message for every bad cell, so a few cells go first.
             column.slice(0, 16).cast(pa.float64())
-            return _floats(column)
+            return floats_of(column)
         except pa.ArrowInvalid:
             column = pc.ascii_trim_whitespace(column)
+        if _has_leading_zero(column):
+            return None
         present = pc.invert(pc.is_in(column, value_set=_MISSING))
         values = np.full(len(column), np.nan)
         try:
             if len(column := column.filter(present)):
                 column.slice(0, 16).cast(pa.float64())
-                values[_flags(present)] = _floats(column)
+                values[_flags(present)] = floats_of(column)
         except pa.ArrowInvalid:
             return None
         return values
 
     def cells(self, position: int) -> Cells:
-        column = self._columns[position]
-        empty = (None, "nan") if pa.types.is_floating(column.type) else (None,)
-        encoded = column.cast(pa.string()).dictionary_encode(null_encoding="encode")
-        texts = ["" if text in empty else tidy(text) for text in encoded.dictionary.to_pylist()]
-        return Cells(texts, _values(encoded.indices, np.int32))
+        return arrow_cells(self._columns[position])
+
+
+def arrow_cells(column: Any) -> Cells:
+    """Only distinct values become text, so a long value that is often repeated costs no memory."""
+    if pa.types.is_dictionary(column.type):
+        encoded = column.indices.dictionary_encode(null_encoding="encode")
+        distinct = column.dictionary.take(encoded.dictionary)
+    else:
+        hashable = pa.types.is_integer(column.type) or column.type == pa.float64()
+        encoded = (column if hashable else column.cast(pa.string())).dictionary_encode(null_encoding="encode")
+        distinct = encoded.dictionary
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    empty = (None, "nan") if pa.types.is_floating(kind) else (None,)
+    texts = ["" if text in empty else tidy(text) for text in distinct.cast(pa.string()).to_pylist()]
+    return Cells(texts, values_of(encoded.indices, np.int32))

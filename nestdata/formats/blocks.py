@@ -1,7 +1,8 @@
 """What every format is read as: parts that yield blocks of rows."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -10,10 +11,21 @@ from numpy.typing import NDArray
 
 from nestcore.batch import Floats, Matrix
 from nestcore.errors import InputError
+from nestcore.wording import quoted
+from nestdata.encoding.spelling import tidy
 from nestdata.limits import MAX_COLUMNS
 
 Names: TypeAlias = Collection[str] | None
 """Column names that would mark a line as the header; None where the data is known to come without one."""
+Cut: TypeAlias = dict[str, Any]
+"""A stretch of a file and all that is needed to read it alone, as JSON. Only its format looks inside."""
+
+
+class CutError(InputError):
+    """The file cannot be read in the pieces that were planned. Plan again without cutting."""
+
+    def __init__(self, source: str) -> None:
+        super().__init__(f"{source} cannot be read in pieces")
 
 
 @dataclass(frozen=True)
@@ -40,8 +52,8 @@ class Block(ABC):
     """For an indexed part: the features, with the indices as the file has them."""
 
     @abstractmethod
-    def numbers(self, positions: Sequence[int]) -> tuple[Floats, list[int]]:
-        """These columns as a new matrix, NaN where empty; and which of its columns need `cells` instead."""
+    def numbers(self, positions: Sequence[int], out: Floats) -> list[int]:
+        """Writes these columns into `out`, NaN where empty. Returns its columns that need `cells` instead."""
 
     @abstractmethod
     def cells(self, position: int) -> Cells: ...
@@ -51,30 +63,69 @@ class Block(ABC):
         """Where a user finds this row: the file, and its line or row."""
 
 
-class Part(ABC):
-    """One file. Features are its columns or, if it is `indexed`, the sparse matrix of each block."""
+class Header:
+    """What a file says about its columns. Features are these or, if it is `indexed`, a sparse matrix."""
 
     indexed = False
     index_base: int | None = None
-    """Set where the format fixes it."""
-    decimal: str | None = "."
+    """Set where the format fixes it, as are the positions of the label and the weight."""
     label: int | None = None
-    """The label's position, where the format fixes it."""
+    weight: int | None = None
     row_names: Sequence[int] = ()
     """Columns that a data frame wrote as its index."""
     categorical: Sequence[int] = ()
     """Columns that the file itself marks as categories."""
+    text: Sequence[int] = ()
+    """Columns that the file itself marks as text."""
 
     def __init__(self, source: str, kind: str, names: Sequence[str], named: bool) -> None:
         self.source = source
         self.kind = kind
         self.names = list(names)
         self.named = named
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.names and not self.indexed
+
+    def to_json(self) -> dict[str, Any]:
+        plain = {key: getattr(self, key) for key in ("source", "kind", "names", "named", *_FIXED)}
+        return plain | {key: list(getattr(self, key)) for key in _MARKED}
+
+    @staticmethod
+    def from_json(stored: dict[str, Any]) -> "Header":
+        header = Header(stored["source"], stored["kind"], stored["names"], stored["named"])
+        header.adopt(stored)
+        return header
+
+    def adopt(self, stored: dict[str, Any]) -> None:
+        """Takes over what another header, given as JSON, says about the columns."""
+        for key in (*_FIXED, *_MARKED):
+            setattr(self, key, stored[key])
+
+
+_FIXED = ("indexed", "index_base", "label", "weight")
+_MARKED = ("row_names", "categorical", "text")
+
+
+class Part(Header, ABC):
+    """The rows of one file, or of one cut of it."""
+
+    decimal: str | None = "."
+
+    def __init__(self, source: str, kind: str, names: Sequence[str], named: bool) -> None:
+        super().__init__(source, kind, names, named)
         self.notes: list[str] = []
+        self.null_words: set[str] = set()
+        """Words such as R's NA that the blocks so far have turned into empty cells."""
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
         """None of them is empty."""
+
+    def cuts(self) -> list[Cut]:
+        """Stretches that can be read apart, in order; none if the file can only be read whole."""
+        return []
 
 
 def check_width(source: str, width: int) -> None:
@@ -88,3 +139,25 @@ def check_width(source: str, width: int) -> None:
 def numbered(width: int) -> list[str]:
     """Names for columns that have none."""
     return [f"column {position}" for position in range(1, width + 1)]
+
+
+def cells_of(texts: Iterable[str]) -> Cells:
+    distinct: dict[str, int] = {}
+    codes = np.array([distinct.setdefault(text, len(distinct)) for text in texts], np.int32)
+    return Cells([tidy(text) for text in distinct], codes)
+
+
+def is_index_name(name: str) -> bool:
+    """Whether pandas, Dask or readr made up this name for the index of a data frame."""
+    return bool(re.fullmatch(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|__null_dask_index__|\.\.\.1", name))
+
+
+def not_plain(source: str, name: str, kind: object) -> InputError:
+    return InputError(
+        f"{source}, column {quoted(name)}: its type, {kind}, is neither a number nor text; --drop it, or "
+        "split it into plain columns"
+    )
+
+
+def missing_extra(source: str, what: str, extra: str) -> InputError:
+    return InputError(f"{source} is {what}, which needs an extra: pip install 'nestgrad[{extra}]'")

@@ -1,15 +1,11 @@
 """.npy and .npz files. Nothing is unpickled, and no array is read whole."""
 
-import errno
+import io
 import math
 import os
-import shutil
 import sys
-import tempfile
-import zipfile
-import zlib
-from contextlib import ExitStack
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from tokenize import TokenError
 from typing import IO, Any
 
@@ -19,29 +15,44 @@ from numpy.typing import NDArray
 
 from nestcore.errors import InputError
 from nestcore.wording import listed
+from nestdata import limits
 from nestdata.formats.arrays import NUMERIC_KINDS, Array, DensePart, SparsePart
-from nestdata.formats.blocks import Part
-from nestdata.options import DataOptions
+from nestdata.formats.blocks import Part, check_width
+from nestdata.formats.compression import DAMAGE, ZIP, open_zip
+from nestdata.formats.registry import Opened
+from nestdata.formats.storage import File, Handle, address_of
 
 _FEATURE_ARRAYS = ("x", "features", "data")
 _LABEL_ARRAYS = ("y", "label", "labels", "target")
 _CSR_ARRAYS = ("data", "indices", "indptr")
+_HEADER_BYTES = 2**14
+
+
+def _array_header(file: IO[bytes], source: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The shape, whether the values are stored by column, and their type."""
+    start = io.BytesIO(file.read(_HEADER_BYTES))  # NumPy would read any length that a header claims
+    try:
+        read = npy.read_array_header_1_0 if npy.read_magic(start) == (1, 0) else npy.read_array_header_2_0
+        shape, by_column, dtype = read(start)
+    except (ValueError, TypeError, SyntaxError, TokenError):
+        raise InputError(f"{source} is not a NumPy array; save it with numpy.save") from None
+    if dtype.hasobject:
+        raise InputError(
+            f"{source} holds pickled Python objects, which are not safe to load; "
+            "save it after .astype(float) or .astype(str)"
+        )
+    if dtype.kind not in NUMERIC_KINDS + "US" and not dtype.names:
+        raise InputError(f"{source} holds {dtype}; save real numbers or text")
+    check_width(source, shape[1] if len(shape) == 2 else 0)
+    if math.prod(shape[1:]) * dtype.itemsize > limits.MAX_LINE_CHARACTERS:
+        raise InputError(f"{source} has rows past the limit of {limits.MAX_LINE_CHARACTERS:,} bytes")
+    file.seek(start.tell())
+    return shape, by_column, dtype
 
 
 class _StoredArray:
     def __init__(self, file: IO[bytes], source: str) -> None:
-        try:
-            read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-            self.shape, self._by_column, self.dtype = read(file)
-        except (ValueError, TypeError, SyntaxError, TokenError):
-            raise InputError(f"{source} is not a NumPy array; save it with numpy.save") from None
-        if self.dtype.hasobject:
-            raise InputError(
-                f"{source} holds pickled Python objects, which are not safe to load; "
-                "save it after .astype(float) or .astype(str)"
-            )
-        if self.dtype.kind not in NUMERIC_KINDS + "US" and not self.dtype.names:
-            raise InputError(f"{source} holds {self.dtype}; save real numbers or text")
+        self.shape, self._by_column, self.dtype = _array_header(file, source)
         self._file = file
         self._source = source
         self._offset = file.tell()
@@ -61,55 +72,68 @@ class _StoredArray:
         return values
 
 
-def _open_array(path: Path, source: str, stack: ExitStack) -> _StoredArray:
-    try:
-        return _StoredArray(stack.enter_context(path.open("rb")), source)
-    except OSError as error:
-        raise InputError(f"cannot read {source}: {error.strerror}") from None
+def _on_disk(opened: Opened, read: Callable[[int], bytes]) -> IO[bytes]:
+    file = opened.temporary()
+    while block := read(2**22):
+        file.write(block)
+    file.seek(0)
+    return file
 
 
-def _separate_labels(options: DataOptions, stack: ExitStack) -> dict[str, Array]:
-    if not options.labels_file:
+def _open_array(opened: Opened, handle: Handle, source: str) -> _StoredArray:
+    if handle.path is None:
+        return _StoredArray(_on_disk(opened, handle.stream().read), source)
+    return _StoredArray(opened.stack.enter_context(open(handle.path, "rb")), source)
+
+
+def _separate_labels(opened: Opened) -> dict[str, Array]:
+    if not (name := opened.options.labels_file):
         return {}
-    return {"label": _open_array(Path(options.labels_file), options.labels_file, stack)}
+    if not isinstance(file := opened.storage.require(address_of(name), name), File):
+        raise InputError(f"{name} is a folder; give the labels as one .npy file")
+    return {"label": _open_array(opened, opened.stack.enter_context(opened.storage.open(file)), name)}
 
 
-def open_npy(path: Path, source: str, options: DataOptions, stack: ExitStack) -> Part:
-    return DensePart(
-        source, "NumPy array", _open_array(path, source, stack), _separate_labels(options, stack)
-    )
-
-
-def open_npz(path: Path, source: str, options: DataOptions, scratch: Path | None, stack: ExitStack) -> Part:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return _Archive(archive, source, scratch, stack).part(options)
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
-        if isinstance(error, OSError) and error.errno != errno.EINVAL:
-            raise  # a damaged index shows as a seek before the start; the rest is the scratch folder's fault
-        raise InputError(f"{source} is not a whole .npz file ({error}); copy it again") from None
+def open_part(opened: Opened) -> Part:
+    if opened.handle.read_at(0, len(ZIP)) == ZIP:
+        return _Archive(opened).part()
+    table = _open_array(opened, opened.handle, opened.source)
+    return DensePart(opened.source, "NumPy array", table, _separate_labels(opened))
 
 
 class _Archive:
-    def __init__(self, archive: zipfile.ZipFile, source: str, scratch: Path | None, stack: ExitStack) -> None:
-        self._archive = archive
-        self._source = source
-        self._scratch = scratch
-        self._stack = stack
-        members = archive.namelist()
+    def __init__(self, opened: Opened) -> None:
+        self._opened = opened
+        self._source = opened.source
+        self._archive = open_zip(opened.handle, opened.source)
+        members = self._archive.namelist()
         self._names = [member.removesuffix(".npy") for member in members if member.endswith(".npy")]
-        if {"[Content_Types].xml", "mimetype"} & set(members):
-            raise InputError(f"{source} is a spreadsheet workbook or a document; save the sheet as CSV")
-        if not self._names:
-            raise InputError(f"{source} is a ZIP archive without NumPy arrays; unpack it first")
 
     def _array(self, name: str) -> _StoredArray:
         """Unpacked to disk, because a compressed array cannot be read in slices."""
-        file = self._stack.enter_context(tempfile.TemporaryFile(dir=self._scratch))  # noqa: SIM115
-        with self._archive.open(name + ".npy") as member:
-            shutil.copyfileobj(member, file)
-        file.seek(0)
-        return _StoredArray(file, f"{self._source}, array {name!r}")
+        source = f"{self._source}, array {name!r}"
+        with self._whole():
+            member = self._archive.open(name + ".npy")
+            shape, _, dtype = _array_header(member, source)
+            if (
+                self._archive.getinfo(name + ".npy").file_size
+                > member.tell() + math.prod(shape) * dtype.itemsize
+            ):
+                raise InputError(f"{source} is longer than an array of shape {shape}; save it again")
+            member.seek(0)
+
+        def read(size: int) -> bytes:
+            with self._whole():
+                return member.read(size)
+
+        return _StoredArray(_on_disk(self._opened, read), source)
+
+    @contextmanager
+    def _whole(self) -> Iterator[None]:
+        try:
+            yield
+        except (*DAMAGE, UnicodeError) as error:
+            raise InputError(f"{self._source} is not a whole .npz file ({error}); copy it again") from None
 
     def _find(self, *wanted: str | None) -> str | None:
         by_folded = {name.casefold(): name for name in self._names}
@@ -117,12 +141,13 @@ class _Archive:
             (by_folded[name.casefold()] for name in wanted if name and name.casefold() in by_folded), None
         )
 
-    def part(self, options: DataOptions) -> Part:
-        extra = _separate_labels(options, self._stack)
+    def part(self) -> Part:
+        options, extra = self._opened.options, _separate_labels(self._opened)
         if not extra and (label := self._find(options.label, *_LABEL_ARRAYS, "arr_1")):
             extra[label] = self._array(label)
-        if extra and (weight := self._find(options.weight)):
-            extra[weight] = self._array(weight)
+        for wanted in (options.weight, options.offset):
+            if extra and (name := self._find(wanted)):
+                extra[name] = self._array(name)
         if {"format", "shape"} <= set(self._names):
             return self._sparse_part(extra)
         others = [name for name in self._names if name not in extra]

@@ -1,138 +1,152 @@
 """Parquet files, read a few pages at a time however large their row groups are."""
 
+import base64
 import errno
 import os
-import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
-from itertools import groupby
-from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet
 
 from nestcore.errors import InputError
-from nestcore.wording import quoted
 from nestdata import limits
-from nestdata.encoding.spelling import tidy
-from nestdata.formats.arrow_block import ArrowBlock, strings
-from nestdata.formats.blocks import Block, Cells, Part, check_width
+from nestdata.formats.arrow_block import is_text
+from nestdata.formats.blocks import Cut, check_width
+from nestdata.formats.registry import Opened
+from nestdata.formats.tables import TablePart, block_rows
 
 # A column that is being read holds a page and a dictionary, about 3 MB together. So a large row group
 # of a wide table is read in strips.
 COLUMNS_AT_ONCE = 48
-ROW_GROUP_BYTES = 2**26
+ROW_GROUP_BYTES = 2**28
 
 
-def _simplified(column: Any) -> Any:
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    if pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type):
-        return column.cast(pa.string())
-    return column
+def _written_as_dictionaries(metadata: Any) -> list[str]:
+    """pyarrow restores the type of a category only where its values are text."""
+    if not (stored := (metadata.metadata or {}).get(b"ARROW:schema")):
+        return []
+    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))
+    return [field.name for field in schema if pa.types.is_dictionary(field.type)]
 
 
-class _ParquetBlock(ArrowBlock):
-    def __init__(self, part: Part, columns: Sequence[Any], first_row: int) -> None:
-        super().__init__(columns, ".", partial(self._row_place, part.source, first_row))
-        self._part = part
-
-    @staticmethod
-    def _row_place(source: str, first_row: int, row: int) -> str:
-        return f"{source}, row {first_row + row}"
-
-    def cells(self, position: int) -> Cells:
-        try:
-            return super().cells(position)
-        except (pa.ArrowException, UnicodeError):
-            raise InputError(
-                f"{self._part.source}, column {quoted(self._part.names[position])}: its type, "
-                f"{self._columns[position].type}, is neither a number nor text; --drop it, or split it "
-                "into plain columns"
-            ) from None
-
-
-class ParquetPart(Part):
-    def __init__(self, path: Path, source: str, partition: Mapping[str, str], scratch: Path | None) -> None:
-        """`partition` holds the columns that the file's folders stand for, as in year=2024/."""
-        self._path = path
-        self._scratch = scratch
-        self.source = source
-        with self._open() as file:
-            schema = file.schema_arrow
-        check_width(source, len(schema))
-        stored = schema.names
-        self._partition = {name: value for name, value in partition.items() if name not in stored}
-        super().__init__(source, "Parquet", [tidy(name) for name in (*stored, *self._partition)], named=True)
-        self.row_names = [at for at, name in enumerate(stored) if name.startswith("__index_level_")]
-        self.categorical = [at for at, field in enumerate(schema) if pa.types.is_dictionary(field.type)]
+class ParquetPart(TablePart):
+    def __init__(self, opened: Opened) -> None:
+        self._opened = opened
+        self._stream = opened.stack.enter_context(opened.handle.for_arrow())
+        with self._whole():
+            footer = pyarrow.parquet.ParquetFile(self._stream)
+            self._metadata, schema = footer.metadata, footer.schema_arrow
+            check_width(opened.source, len(schema))
+            self._file = pyarrow.parquet.ParquetFile(
+                self._stream,
+                metadata=self._metadata,
+                # Without a buffer size, each column of a row group is read whole.
+                buffer_size=2**16 if opened.handle.path else 2**19,
+                pre_buffer=False,
+                page_checksum_verification=True,
+                read_dictionary=[field.name for field in schema if is_text(field.type)],
+            )
+            self._groups = range(*opened.cut["groups"]) if opened.cut else range(footer.num_row_groups)
+            self.first_row = opened.cut["first_row"] if opened.cut else 1
+            super().__init__(opened.source, "Parquet", schema, _written_as_dictionaries(self._metadata))
 
     @contextmanager
-    def _open(self) -> Iterator[Any]:
+    def _whole(self) -> Iterator[None]:
         try:
-            # Without a buffer size, each column of a row group is read whole.
-            with pyarrow.parquet.ParquetFile(self._path, buffer_size=2**16, pre_buffer=False) as file:
-                yield file
-        except (pa.ArrowException, OSError, UnicodeError) as error:
+            yield
+        except InputError:
+            raise
+        except (pa.ArrowException, OSError, ValueError) as error:
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
                 raise  # the scratch folder's fault, not the file's
             reason = str(error).partition("\n")[0]
-            raise InputError(f"{self.source} is not a whole Parquet file ({reason}); copy it again") from None
+            raise InputError(
+                f"{self._opened.source} is not a whole Parquet file ({reason}); copy it again"
+            ) from None
 
-    def blocks(self) -> Iterator[Block]:
-        first_row = 1
-        with self._open() as file:
-            for columns in self._batches(file):
-                if columns and (rows := len(columns[0])):
-                    columns += [pa.repeat(strings([value])[0], rows) for value in self._partition.values()]
-                    yield _ParquetBlock(self, columns, first_row)
-                    first_row += rows
+    def _span(self, group: int) -> tuple[int, int]:
+        """Where a row group lies in the file."""
+        stored = self._metadata.row_group(group)
+        ends = [stored.column(0), stored.column(stored.num_columns - 1)]
+        first, last = (column.dictionary_page_offset or column.data_page_offset for column in ends)
+        return first, max(first, last + ends[1].total_compressed_size)
 
-    def _batches(self, file: Any) -> Iterator[list[Any]]:
-        names, groups = file.schema_arrow.names, range(file.num_row_groups)
-        sizes = [file.metadata.row_group(group).total_byte_size for group in groups]
-        # Long text makes a row count for more cells than it has.
-        cells = max(1, len(names), sum(sizes) // max(1, file.metadata.num_rows) // 16)
-        rows = min(2**16, max(64, limits.BLOCK_CELLS // cells))
-        can_select = len(set(names)) == len(names)
+    def cuts(self) -> list[Cut]:
+        cuts: list[Cut] = []
+        first_row, size = 1, limits.PIECE_BYTES
+        for group in self._groups:
+            stored, (start, stop) = self._metadata.row_group(group), self._span(group)
+            if size >= limits.PIECE_BYTES:
+                cuts.append(
+                    {"groups": [group, group], "span": [start, start], "first_row": first_row, "rows": 0}
+                )
+                size = 0
+            cut = cuts[-1]
+            cut["groups"][1], cut["span"][1], cut["rows"] = group + 1, stop, cut["rows"] + stored.num_rows
+            first_row, size = first_row + stored.num_rows, size + stored.total_byte_size
+        return cuts
 
-        def is_bulky(group: int) -> bool:
-            return can_select and len(names) > COLUMNS_AT_ONCE and sizes[group] > ROW_GROUP_BYTES
+    def first_batches(self) -> Iterator[list[Any]]:
+        with self._whole():
+            yield from (batch.columns for batch in self._file.iter_batches(1024, use_threads=False))
 
-        for bulky, run in groupby(groups, is_bulky):
-            if bulky:
-                for group in run:
-                    yield from _through_disk(file, group, rows, self._scratch)
-            else:
-                for batch in file.iter_batches(rows, list(run), use_threads=False):
-                    yield [_simplified(column) for column in batch.columns]
+    def batches(self) -> Iterator[list[Any]]:
+        names = self._file.schema_arrow.names
+        with self._whole():
+            for groups, size, rows in self._runs():
+                if size > limits.MAX_LINE_CHARACTERS * max(1, rows):
+                    raise InputError(
+                        f"{self.source} has rows past the limit of {limits.MAX_LINE_CHARACTERS:,} bytes; "
+                        "save it without its longest values"
+                    )
+                step = block_rows(len(names), size // max(1, rows))
+                if size <= ROW_GROUP_BYTES:
+                    self._opened.handle.prefetch(self._span(groups[0])[0], self._span(groups[-1])[1])
+                elif len(set(names)) == len(names) > COLUMNS_AT_ONCE:
+                    yield from self._through_disk(groups, step)
+                    continue
+                for batch in self._file.iter_batches(step, groups, use_threads=False):
+                    yield batch.columns
+
+    def _runs(self) -> Iterator[tuple[list[int], int, int]]:
+        """Row groups with their bytes and rows. Small ones go together, lest each be a block of its own."""
+        groups, size, rows = [], 0, 0
+        for group in self._groups:
+            stored = self._metadata.row_group(group)
+            groups, size, rows = [*groups, group], size + stored.total_byte_size, rows + stored.num_rows
+            if size > limits.BLOCK_CHARACTERS or group == self._groups[-1]:
+                yield groups, size, rows
+                groups, size, rows = [], 0, 0
+
+    def _through_disk(self, groups: list[int], rows: int) -> Iterator[list[Any]]:
+        """Decode a strip of columns at a time, then read the strips back side by side."""
+        names = self._file.schema_arrow.names
+        with self._opened.temporary() as disk:
+
+            def read_back(extents: list[tuple[int, int]]) -> Iterator[Any]:
+                for offset, size in extents:
+                    yield from pa.ipc.open_stream(os.pread(disk.fileno(), size, offset))
+
+            strips = []
+            for start in range(0, len(names), COLUMNS_AT_ONCE):
+                chosen, extents = names[start : start + COLUMNS_AT_ONCE], []
+                for batch in self._file.iter_batches(rows, groups, chosen, use_threads=False):
+                    offset, strip = disk.tell(), batch.select(chosen)
+                    with pa.ipc.new_stream(disk, strip.schema) as writer:
+                        writer.write_batch(strip)
+                    extents.append((offset, disk.tell() - offset))
+                strips.append(read_back(extents))
+            disk.flush()
+            # pyarrow may cut the strips at different rows.
+            heads: list[Any] = [next(strip, None) for strip in strips]
+            while common := min(0 if head is None else head.num_rows for head in heads):
+                yield [column for head in heads for column in head.slice(0, common).columns]
+                heads = [
+                    head.slice(common) if head.num_rows > common else next(strip, None)
+                    for head, strip in zip(heads, strips, strict=True)
+                ]
 
 
-def _through_disk(file: Any, group: int, rows: int, scratch: Path | None) -> Iterator[list[Any]]:
-    """Decode a row group a strip of columns at a time, then read the strips back side by side."""
-    names = file.schema_arrow.names
-    with tempfile.TemporaryFile(dir=scratch) as disk:
-
-        def read_back(schema: Any, extents: list[tuple[int, int]]) -> Iterator[Any]:
-            for offset, size in extents:
-                yield pa.ipc.read_record_batch(pa.py_buffer(os.pread(disk.fileno(), size, offset)), schema)
-
-        strips = []
-        for start in range(0, len(names), COLUMNS_AT_ONCE):
-            chosen, extents, schema = names[start : start + COLUMNS_AT_ONCE], [], None
-            for batch in file.iter_batches(rows, [group], chosen, use_threads=False):
-                plain = pa.RecordBatch.from_arrays([_simplified(batch[name]) for name in chosen], chosen)
-                schema = plain.schema
-                extents.append((disk.tell(), disk.write(plain.serialize())))
-            strips.append(read_back(schema, extents))
-        disk.flush()
-        # pyarrow may cut the strips at different rows.
-        heads = [next(strip, None) for strip in strips]
-        while common := min(0 if head is None else head.num_rows for head in heads):
-            yield [column for head in heads if head is not None for column in head.slice(0, common).columns]
-            heads = [
-                head.slice(common) if head is not None and head.num_rows > common else next(strip, None)
-                for head, strip in zip(heads, strips, strict=True)
-            ]
+open_part = ParquetPart

@@ -1,174 +1,155 @@
-"""From what the user typed to parts: finds the files and recognises their format by content."""
+"""From what the user typed to parts, read in order or planned as pieces for many readers."""
 
-import os
-import re
 import shutil
+import stat
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from urllib.parse import unquote
 
 from nestcore.errors import InputError
+from nestdata import limits
 from nestdata.formats import samples
-from nestdata.formats.blocks import Names, Part
-from nestdata.formats.libsvm import LibsvmPart, looks_like_libsvm
-from nestdata.formats.text import TextFile
+from nestdata.formats.blocks import Header, Names, Part
+from nestdata.formats.listing import is_delta_table, is_pattern, list_folder, list_pattern
+from nestdata.formats.pieces import Piece, open_file, open_piece
+from nestdata.formats.storage import File, Folder, Storage, address_of, is_url
 from nestdata.options import DataOptions
 
-_BINARY_FORMATS = {b"PAR1\x15": "parquet", b"PAR1\x19": "parquet", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz"}
-_FOREIGN_BYTES = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"%PDF-": "a PDF document; export the table as CSV",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
-    b"ARROW1": "an Arrow or Feather file; save it as Parquet",
-    b"\x89HDF": "an HDF5 file; save it as Parquet or .npz",
-    b"SQLite format": "an SQLite database; export the table as CSV",
-    b"\x80\x04\x95": "a pickle, which is not safe to load; save it as Parquet or .npz",
-    b"\x80\x05\x95": "a pickle, which is not safe to load; save it as Parquet or .npz",
-}
-_FOREIGN_TEXT = {
-    r"<(?:!doctype|!--|\?xml|(?:html|head|body|table|meta|script|div|title)[\s>])": (
-        "a web page or XML, not data; download the raw file"
-    ),
-    r"""\{\s*["']|\[\s*[\[{]""": "JSON; convert it to CSV or Parquet",
-    r"version https://git-lfs": "a Git LFS pointer, not the data; run git lfs pull",
-    r"(?:%.*\n\s*)*+@relation\s": "an ARFF file; convert it to CSV",
-    r"%%MatrixMarket": "a Matrix Market file; save it with scipy.sparse.save_npz",
-}
-_NOT_PARTS = re.compile(
-    r"[._]|~\$|(?:readme|license|licence)(?:\.|$)|(?:thumbs\.db|desktop\.ini)$", re.IGNORECASE
-)
+_FOOTERS_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
-class _File:
-    path: Path
-    source: str
-    folders: tuple[str, ...] = ()
-    """Between the folder that the user named and the file."""
+class Plan:
+    header: Header
+    """Of the first file that is not empty."""
+    pieces: list[Piece]
+    """In the order of the rows. They depend on the data alone."""
+    files: int
+    shareable: bool
+    """Whether another process, given the same paths, can open the pieces."""
 
 
+@dataclass
 class Source:
     """Data that can be read more than once."""
 
-    def __init__(self, name: str, files: list[_File], options: DataOptions, scratch: Path | None) -> None:
-        self.name = name
-        self.options = options
-        self._files = files
-        self._scratch = scratch
+    name: str
+    options: DataOptions
+    storage: Storage
+    scratch: Path | None
+    files: Sequence[Piece] = ()
+    whole: Callable[[], Part] | None = None
+    """In place of files, for data that a library hands over."""
+    shareable: bool = False
+    kind: str | None = None
+    text_columns: set[str] = field(default_factory=set)
+    """These two are what a table knows better than its files."""
 
     def parts(self, expected: Names) -> Iterator[Part]:
         """Each is open until the next is asked for. Empty files are passed over."""
-        if not self._files:
-            yield samples.open_sample(self.name)
-        is_first = True
-        for file in self._files:
-            with ExitStack() as stack:
-                part = self._open(file, expected, stack)
-                if part.names or part.indexed:
+        if self.whole:
+            yield self.whole()
+        first = None
+        for piece in self.files:
+            with open_file(piece, expected, first, self.options, self.storage, self.scratch) as (_, part):
+                if not part.is_empty:
                     yield part
-                    if is_first:
-                        expected, is_first = part.names if part.named else None, False
+                    if first is None:
+                        first, expected = part, part.names if part.named else None
 
-    def _open(self, file: _File, expected: Names, stack: ExitStack) -> Part:
-        kind = self.options.format or _binary_format(file)
-        if self.options.labels_file and (kind not in ("npy", "npz") or len(self._files) > 1):
-            raise InputError(f"--labels-file goes with one .npy or .npz file, which {self.name} is not")
-        partition = _partition(file)
-        if kind == "parquet":
-            from nestdata.formats.parquet import ParquetPart
+    def plan(self, expected: Names, cut: bool = True) -> Plan:
+        """Reads the start or the footer of the first file and of those that are worth cutting."""
+        if self.whole:
+            header = Header.from_json(self.whole().to_json())
+            return Plan(header, [Piece(File("", self.name, 0, 0))], 1, shareable=False)
+        files = [piece for piece in self.files if piece.file.size]
+        for at, piece in enumerate(files):  # noqa: B007
+            with open_file(piece, expected, None, self.options, self.storage, self.scratch) as (_, part):
+                header = Header.from_json(part.to_json())
+            if not header.is_empty:
+                break
+        else:
+            raise InputError(f"{self.name} is empty; give a file with data")
+        header.kind = self.kind or header.kind
+        header.text = sorted(
+            {*header.text, *(at for at, n in enumerate(header.names) if n in self.text_columns)}
+        )
+        files = files[at:]
+        large = [piece for piece in files if cut and piece.file.size > limits.PIECE_BYTES]
+        with ThreadPoolExecutor(_FOOTERS_AT_ONCE) as pool:
+            cuts = dict(zip(map(id, large), pool.map(partial(self._cut, header), large), strict=True))
+        pieces = [piece for file in files for piece in cuts.get(id(file), [file])]
+        return Plan(header, pieces, len(files), self.shareable)
 
-            return ParquetPart(file.path, file.source, partition, self._scratch)
-        if partition:
-            raise InputError(
-                f"{file.source}: folders named column=value are read only for Parquet; "
-                "put that column into the files and the files into one folder"
-            )
-        if kind in ("npy", "npz"):
-            from nestdata.formats.numpy_files import open_npy, open_npz
+    def _cut(self, header: Header, piece: Piece) -> list[Piece]:
+        expected = header.names if header.named else None
+        # A bad file stays whole, so that its error comes in its turn, after those of earlier rows.
+        with (
+            suppress(InputError),
+            open_file(piece, expected, header, self.options, self.storage, self.scratch) as (name, part),
+        ):
+            if len(cuts := part.cuts()) > 1:
+                return [replace(piece, format=name, cut=cut) for cut in cuts]
+        return [piece]
 
-            if kind == "npy":
-                return open_npy(file.path, file.source, self.options, stack)
-            return open_npz(file.path, file.source, self.options, self._scratch, stack)
-        return self._open_text(file, expected)
+    def open(self, piece: Piece, header: Header) -> AbstractContextManager[Part]:
+        if self.whole:
+            return nullcontext(self.whole())
+        return open_piece(piece, header, self.options, self.storage, self.scratch)
 
-    def _open_text(self, file: _File, expected: Names) -> Part:
-        options = self.options
-        text = TextFile(file.path, file.source, options.encoding)
-        head = text.head(1 + (options.skip_rows or 0))
-        for pattern, what in _FOREIGN_TEXT.items():
-            if options.format is None and re.match(pattern, head.lstrip(), re.IGNORECASE):
-                raise InputError(f"{file.source} is {what}")
-        undecided = options.format is None and options.delimiter is None
-        if options.format == "libsvm" or (undecided and looks_like_libsvm(head)):
-            return LibsvmPart(text, options.skip_rows or 0)
-        from nestdata.formats.delimited import DelimitedPart
 
-        return DelimitedPart(text, head, options, expected)
+def _is_stream(name: str) -> bool:
+    try:
+        return name == "-" or (not is_url(name) and stat.S_ISFIFO(Path(name).stat().st_mode))
+    except (OSError, ValueError):
+        return False
 
 
 @contextmanager
-def open_source(name: str, options: DataOptions, scratch: Path | None) -> Iterator[Source]:
+def open_source(
+    name: str, options: DataOptions, scratch: Path | None, storage: Storage | None = None
+) -> Iterator[Source]:
+    storage = storage or Storage()
+    source = Source(name, options, storage, scratch)
     with ExitStack() as stack:
-        path = Path(name)
-        try:
-            if name.startswith(samples.PREFIX):
-                files = []
-            elif name == "-" or path.is_fifo():
-                stream = sys.stdin.buffer if name == "-" else stack.enter_context(path.open("rb"))
-                copy = stack.enter_context(tempfile.NamedTemporaryFile(dir=scratch))
-                shutil.copyfileobj(stream, copy)
-                copy.flush()
-                name = "standard input" if name == "-" else name
-                files = [_File(Path(copy.name), name)]
-            else:
-                files = _part_files(path) if name and path.is_dir() else [_File(path, name)]
-            for file in files:
-                file.path.open("rb").close()
-        except FileNotFoundError as error:
-            advice = "download it first" if "://" in name else "check the path"
-            raise InputError(f"{name if '://' in name else error.filename}: no such file; {advice}") from None
-        except OSError as error:
-            raise InputError(f"cannot read {error.filename or name}: {error.strerror}") from None
-        yield Source(name, files, options, scratch)
+        if name.startswith(samples.PREFIX):
+            source.whole = partial(samples.open_sample, name)
+        else:
+            is_stream = _is_stream(name)
+            address = _copy_of_stream(name, scratch, stack) if is_stream else address_of(name)
+            source.name = "standard input" if name == "-" else name
+            source.shareable = not is_stream and not options.labels_file
+            _find_files(source, address)
+        if options.labels_file and len(source.files) != 1:
+            raise InputError(f"--labels-file goes with one .npy or .npz file, which {source.name} is not")
+        yield source
 
 
-def _part_files(folder: Path) -> list[_File]:
-    """In order of name, with part-2 before part-10. Markers such as _SUCCESS are not parts."""
-
-    def order(path: Path) -> list[str | int]:
-        return [int(run) if at % 2 else run for at, run in enumerate(re.split(r"([0-9]+)", path.name))]
-
-    def walk(current: Path) -> Iterator[_File]:
-        for path in sorted((current / name for name in os.listdir(current)), key=lambda p: (order(p), p)):
-            if _NOT_PARTS.match(path.name):
-                continue
-            if not path.is_dir():
-                yield _File(path, str(path), path.relative_to(folder).parts[:-1])
-            elif "=" in path.name:
-                yield from walk(path)
-            else:
-                raise InputError(f"{folder} holds the folder {path.name}; name a folder of part files only")
-
-    if not (files := list(walk(folder))):
-        raise InputError(f"{folder} holds no data files; name a file or a folder of part files")
-    return files
+def _copy_of_stream(name: str, scratch: Path | None, stack: ExitStack) -> str:
+    try:
+        stream = sys.stdin.buffer if name == "-" else stack.enter_context(open(name, "rb"))  # noqa: SIM115
+        copy = stack.enter_context(tempfile.NamedTemporaryFile(dir=scratch))  # noqa: SIM115
+        shutil.copyfileobj(stream, copy)
+        copy.flush()
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename or name}: {error.strerror}") from None
+    return address_of(copy.name)
 
 
-def _partition(file: _File) -> dict[str, str]:
-    pairs = (folder.partition("=") for folder in file.folders)
-    return {
-        unquote(name): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "") for name, _, value in pairs
-    }
+def _find_files(source: Source, address: str) -> None:
+    storage, name = source.storage, source.name
+    if is_pattern(name) and storage.find(address, name) is None:
+        source.files = list_pattern(storage, name if not name.startswith("file://") else address)
+    elif not isinstance(found := storage.require(address, name), Folder):
+        source.files = [Piece(found)]
+    elif is_delta_table(storage, found):
+        from nestdata.formats.delta import read_log
 
-
-def _binary_format(file: _File) -> str | None:
-    with file.path.open("rb") as stream:
-        start = stream.read(16)
-    for magic, what in _FOREIGN_BYTES.items():
-        if start.startswith(magic):
-            raise InputError(f"{file.source} is {what}")
-    return next((kind for magic, kind in _BINARY_FORMATS.items() if start.startswith(magic)), None)
+        read_log(source, found)
+    else:
+        source.files = list_folder(storage, found)

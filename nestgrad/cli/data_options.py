@@ -6,13 +6,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from nestcore.errors import InputError
+from nestdata.formats.registry import FORMATS
 from nestgrad.cli.options import Decorator, collect, group, option
 
 if TYPE_CHECKING:
     from nestdata.options import DataOptions
 
 _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": ".", "dot": "."}
-_LISTS = ("drop", "categorical", "missing")
+_MARKS |= dict.fromkeys(("ctrl-a", "\\001", "\\x01", "\\u0001"), "\x01")
+_SYNONYMS = {"tsv": "csv", "svmlight": "libsvm", "feather": "arrow", "ipc": "arrow", "ndjson": "jsonl"}
+_SYNONYMS |= {'"': "double", "'": "single"}
+_LISTS = ("drop", "categorical", "numeric", "missing", "not_missing")
 
 
 class _Unsplit(click.types.StringParamType):
@@ -21,32 +25,44 @@ class _Unsplit(click.types.StringParamType):
         return [rv]
 
 
-def _list_option(flag: str, metavar: str, help: str) -> Decorator:
+def list_option(flag: str, metavar: str, help: str) -> Decorator:
     return option(flag, type=_Unsplit(), multiple=True, metavar=metavar, help=help)
 
 
 reading_options = group(
-    option("--format", metavar="FORMAT", help="csv, libsvm, parquet, npy or npz.  [default: by content]"),
+    option("--format", metavar="FORMAT", help=f"One of {', '.join(FORMATS)}.  [default: by content]"),
     option(
-        "--delimiter", metavar="MARK", help="Between cells: a character, tab or space.  [default: detected]"
+        "--delimiter",
+        metavar="MARK",
+        help="Between cells: a character, tab, space or ctrl-a.  [default: detected]",
     ),
+    option("--quote", metavar="KIND", help="Around cells: double, single or none.  [default: detected]"),
     option("--decimal", metavar="MARK", help="Decimal mark: . or ,  [default: detected]"),
     option("--encoding", metavar="NAME", help="Of a text file, such as cp1251.  [default: detected]"),
     option("--header/--no-header", default=None, help="Whether the columns have names.  [default: detected]"),
     option("--skip-rows", type=int, metavar="LINES", help="Lines above the table.  [default: detected]"),
-    _list_option("--missing", "WORDS", "What means 'no value', besides an empty cell and NA."),
+    list_option("--missing", "WORDS", "What means 'no value', besides an empty cell and NA."),
+    list_option("--not-missing", "WORDS", "Keep NA or \\N as a level of a text column."),
+    option("--sheet", metavar="NAME", help="Of a workbook, by name or position.  [default: the first]"),
+    option(
+        "--label-weights/--no-label-weights",
+        default=None,
+        help="Whether LIBSVM rows begin with label:weight.  [default: detected]",
+    ),
     option("--index-base", type=int, metavar="0|1", help="First index in LIBSVM.  [default: detected]"),
 )
 data_options = group(
     option(
         "--label", metavar="COLUMN", help="By name, or by position from 1.  [default: label, target or y]"
     ),
-    _list_option("--drop", "COLUMNS", "Leave these out. Separate them with commas, or repeat the option."),
-    _list_option(
+    list_option("--drop", "COLUMNS", "Leave these out. Separate them with commas, or repeat the option."),
+    list_option(
         "--categorical", "COLUMNS", "Give these a feature for each value, even if they hold numbers."
     ),
+    list_option("--numeric", "COLUMNS", "Read these as numbers, even if they are stored as text or codes."),
     option("--weight", metavar="COLUMN", help="Holds each row's weight."),
-    _list_option("--class-weight", "WEIGHTS", "balanced, or a list such as yes=5,no=1."),
+    option("--offset", metavar="COLUMN", help="Is added to each row's linear predictor, as it is."),
+    list_option("--class-weight", "WEIGHTS", "balanced, or a list such as yes=5,no=1."),
     option("--validation", metavar="DATA", help="Score the model on this data."),
     option("--validation-fraction", type=float, metavar="SHARE", help="Or on this share of rows, held out."),
     option("--labels-file", metavar="NPY", help="The labels, if DATA is an array without them."),
@@ -55,7 +71,7 @@ data_options = group(
 )
 
 
-def _entries(given: tuple[str, ...] | None) -> tuple[str, ...]:
+def entries_of(given: tuple[str, ...] | None) -> tuple[str, ...]:
     """Each value is a line of CSV, so a name with a comma goes in double quotes."""
     lines = (value.replace("\r", " ").replace("\n", " ") for value in given or ())
     cells = (
@@ -83,13 +99,16 @@ def data_options_from(values: dict[str, Any]) -> "DataOptions":
     from nestdata.options import DataOptions
 
     given = {name: value for name, value in values.items() if value != ""}
-    given |= {name: _entries(given.get(name)) for name in _LISTS}
+    given |= {name: entries_of(given.get(name)) for name in _LISTS}
     given |= {
         name: _MARKS.get(given[name].lower(), given[name])
         for name in ("delimiter", "decimal")
         if given.get(name)
     }
-    given["class_weight"] = _class_weight(_entries(given.get("class_weight")))
-    if given.get("format"):
-        given["format"] = {"tsv": "csv", "svmlight": "libsvm"}.get(name := given["format"].lower(), name)
+    given["class_weight"] = _class_weight(entries_of(given.get("class_weight")))
+    given |= {
+        name: _SYNONYMS.get(given[name].lower(), given[name].lower())
+        for name in ("format", "quote")
+        if given.get(name)
+    }
     return collect(DataOptions, given)

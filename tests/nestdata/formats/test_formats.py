@@ -39,10 +39,11 @@ def as_libsvm(**options):
     return saved(lambda file: datasets.dump_svmlight_file(X, Y, file, **options))
 
 
-def as_zip(name):
+def as_zip(*names):
     def save(file):
         with zipfile.ZipFile(file, "w") as archive:
-            archive.writestr(name, "x,y\n")
+            for name in names:
+                archive.writestr(name, "x,y\n")
 
     return saved(save)
 
@@ -229,12 +230,12 @@ UNUSABLE = {
     "a web page": "\n<!DOCTYPE html>\n<html><body>Sign in, please</body></html>",
     "JSON": '[{"x": 1, "y": 0}]',
     "Git LFS pointer": "version https://git-lfs.github.com/spec/v1\nsize 12\n",
-    "spreadsheet workbook": as_zip("[Content_Types].xml"),
-    "unpack it first": as_zip("data.csv"),
+    "a workbook or document": as_zip("[Content_Types].xml"),
+    "unpack it first": as_zip("data.csv", "test.csv"),
     "binary data": bytes(range(256)),
     "damaged or cut short": gzip.compress(b"x,y\n" + b"1,0\n2,1\n" * 99)[:-12],
     "not a whole Parquet file": as_parquet(COLUMNS)[:-9],
-    "not a whole .npz file": saved(np.savez, X=X, y=Y)[:-30],
+    "not a whole .npz": saved(np.savez, X=X, y=Y)[:-30],
     "cut short for an array": saved(np.save, X)[:-1],
     "not Unicode": saved(np.savez, X=np.array([[2**31]], np.uint32).view("U1"), y=[0]),
     "pickled": saved(np.save, np.array([[1, "a"]], object)),

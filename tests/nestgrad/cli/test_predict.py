@@ -79,7 +79,7 @@ def test_a_model_trained_without_a_header_loses_no_row(tmp_path):
 
 def test_what_differs_from_training_is_reported(tmp_path, caplog):
     store_model(tmp_path, TABLE, drop=("id",), missing=("none given",))
-    assert scores(tmp_path, "x,city\nnone given,z\n,\n") == [0.02]
+    assert scores(tmp_path, "x,city\nnone given,z\n  \n") == [0.02]
     for note in ("filled 1 missing number", "'city' (1, such as 'z')", "skipped 1 row without any value"):
         assert note in caplog.text
 

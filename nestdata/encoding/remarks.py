@@ -1,0 +1,56 @@
+"""Where new rows differ from the training data, gathered over any number of pieces."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+from nestcore.wording import counted, joined, quoted
+
+
+@dataclass
+class Remarks:
+    rows: int = 0
+    filled: int = 0
+    past_the_end: int = 0
+    unseen: Counter[str] = field(default_factory=Counter)
+    """By column."""
+    examples: dict[str, str] = field(default_factory=dict)
+    said: dict[str, str] = field(default_factory=dict)
+    """Notes, and the first file that each was about."""
+
+    def say(self, source: str, note: str) -> None:
+        self.said.setdefault(note, source)
+
+    def __iadd__(self, later: "Remarks") -> "Remarks":
+        self.rows += later.rows
+        self.filled += later.filled
+        self.past_the_end += later.past_the_end
+        self.unseen += later.unseen
+        self.examples = later.examples | self.examples
+        for note, source in later.said.items():
+            self.say(source, note)
+        return self
+
+    def to_json(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Remarks":
+        return cls(**stored | {"unseen": Counter(stored["unseen"])})
+
+    def notes(self, source: str) -> list[str]:
+        notes = [f"{file}: {note}" for note, file in list(self.said.items())[:12]]
+        if self.filled:
+            notes.append(f"{source}: filled {counted(self.filled, 'missing number')} with training means")
+        if self.unseen:
+            shown = [
+                f"{quoted(name)} ({count:,}, such as {quoted(self.examples[name])})"
+                for name, count in self.unseen.most_common(8)
+            ]
+            notes.append(
+                f"{source}: levels unseen in training add nothing to the score: "
+                + joined(shown, len(self.unseen))
+            )
+        if self.past_the_end:
+            notes.append(f"{source}: ignored {counted(self.past_the_end, 'value')} past the last feature")
+        return notes

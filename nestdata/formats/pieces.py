@@ -1,0 +1,126 @@
+"""A piece is a file or a stretch of one, described so that any process can read it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nestcore.batch import Floats
+from nestcore.errors import InputError
+from nestdata.encoding.spelling import tidy
+from nestdata.formats.blocks import Block, Cells, Cut, CutError, Header, Names, Part
+from nestdata.formats.registry import Opened, open_as, recognise
+from nestdata.formats.storage import File, Storage
+from nestdata.options import DataOptions
+
+__all__ = ["CutError", "Piece", "open_piece"]
+
+
+@dataclass(frozen=True)
+class Piece:
+    file: File
+    partition: Mapping[str, str] = field(default_factory=dict)
+    """Columns with one value for the whole file, as folders named year=2024 give them."""
+    format: str | None = None
+    cut: Cut | None = None
+    """None for the whole file."""
+
+    @property
+    def bytes(self) -> int:
+        """As stored."""
+        start, stop = self.cut["span"] if self.cut else (0, self.file.size)
+        return int(stop - start)
+
+    @property
+    def rows(self) -> int | None:
+        return self.cut.get("rows") if self.cut else None
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Piece":
+        return cls(File(**stored["file"]), stored["partition"], stored["format"], stored["cut"])
+
+
+@contextmanager
+def open_piece(
+    piece: Piece,
+    header: Header,
+    options: DataOptions,
+    storage: Storage | None = None,
+    scratch: Path | None = None,
+) -> Iterator[Part]:
+    """`header` is that of the plan. The rows count only if the block ends without an error."""
+    expected = header.names if header.named else None
+    with open_file(piece, expected, header, options, storage or Storage(), scratch) as (_, part):
+        yield part
+
+
+@contextmanager
+def open_file(
+    piece: Piece,
+    expected: Names,
+    first: Header | None,
+    options: DataOptions,
+    storage: Storage,
+    scratch: Path | None,
+) -> Iterator[tuple[str, Part]]:
+    """The name of the format, and the part."""
+    source = piece.file.source
+    with storage.open(piece.file) as handle, ExitStack() as stack:
+        opened = Opened(
+            handle, source, options, expected, first, piece.cut, piece.partition, storage, scratch, stack
+        )
+        name = piece.format or recognise(opened)
+        if options.labels_file and name not in ("npy", "npz"):
+            raise InputError(f"--labels-file goes with one .npy or .npz file, which {source} is not")
+        part = open_as(name, opened)
+        yield name, part if part.is_empty or not piece.partition else _Partition(part, piece.partition)
+
+
+class _Partition(Part):
+    """A part, followed by the columns that its folders stand for."""
+
+    def __init__(self, part: Part, partition: Mapping[str, str]) -> None:
+        stored = {name.removesuffix("[0]") for name in part.names}  # a vector is a column for each entry
+        added = {tidy(name): tidy(value) for name, value in partition.items() if tidy(name) not in stored}
+        super().__init__(part.source, part.kind, [*part.names, *added], part.named)
+        self.adopt(part.to_json())
+        self.decimal, self.notes, self.null_words = part.decimal, part.notes, part.null_words
+        self._part = part
+        self._values = dict(enumerate(added.values(), len(part.names)))
+
+    def cuts(self) -> list[Cut]:
+        return self._part.cuts()
+
+    def blocks(self) -> Iterator[Block]:
+        return (_PartitionBlock(block, self._values) for block in self._part.blocks())
+
+
+class _PartitionBlock(Block):
+    def __init__(self, block: Block, values: Mapping[int, str]) -> None:
+        self.rows, self.sparse = block.rows, block.sparse
+        self._block = block
+        self._values = values
+
+    def numbers(self, positions: Sequence[int], out: Floats) -> list[int]:
+        added = [index for index, position in enumerate(positions) if position in self._values]
+        stored = [index for index, position in enumerate(positions) if position not in self._values]
+        if stored == list(range(len(stored))):
+            return self._block.numbers(positions[: len(stored)], out[:, : len(stored)]) + added
+        values = np.empty((self.rows, len(stored)), order="F")
+        unread = self._block.numbers([positions[index] for index in stored], values)
+        out[:, stored] = values
+        return [stored[index] for index in unread] + added
+
+    def cells(self, position: int) -> Cells:
+        if position in self._values:
+            return Cells([self._values[position]], np.zeros(self.rows, np.int32))
+        return self._block.cells(position)
+
+    def place(self, row: int) -> str:
+        return self._block.place(row)
