@@ -7,9 +7,13 @@ from typing import Any
 
 from nestcore.errors import InputError
 from nestcore.limits import MAX_WORKERS
+from nestcore.schemes import DEFAULT_SCHEME, SCHEMES
 
-SCHEMES = ("nested", "cover", "fixed", "uncoded")
-OPTIMIZERS = ("lbfgs", "gd", "nesterov")
+from .optimisers import OPTIMIZERS as _OPTIMIZERS
+
+__all__ = ["FAMILIES", "OPTIMIZERS", "SCHEMES", "Settings", "default_tolerance", "default_workers"]
+
+OPTIMIZERS = tuple(_OPTIMIZERS)
 FAMILIES = ("logistic", "gaussian", "poisson", "gamma", "tweedie")
 _WITH_A_RATE = ("gd", "nesterov", "newton")
 
@@ -28,8 +32,8 @@ def default_tolerance(workers: int) -> int:
 class Settings:
     workers: int
     tolerance: int
-    scheme: str = "nested"
-    optimizer: str = "lbfgs"
+    scheme: str = DEFAULT_SCHEME
+    optimizer: str = "auto"
     learning_rate: float | None = None
     C: float = 1.0
     l1_ratio: float = 0.0
@@ -47,11 +51,12 @@ class Settings:
 
     def __post_init__(self) -> None:
         rate, most = self.learning_rate, self.workers - 1
+        redundant = self.scheme not in SCHEMES or SCHEMES[self.scheme].redundant
         for name, valid, expected in (
             ("workers", 1 <= self.workers <= MAX_WORKERS, f"from 1 to {MAX_WORKERS}"),
             ("tolerance", 0 <= self.tolerance < self.workers, f"from 0 to {most}, below --workers"),
             ("scheme", self.scheme in SCHEMES, f"one of {', '.join(SCHEMES)}"),
-            ("tolerance", self.scheme != "uncoded" or not self.tolerance, "0 for the uncoded scheme"),
+            ("tolerance", redundant or not self.tolerance, f"0 for the {self.scheme} scheme"),
             ("optimizer", self.optimizer in OPTIMIZERS, f"one of {', '.join(OPTIMIZERS)}"),
             ("learning_rate", rate is None or 0 < rate < math.inf, "above 0"),
             ("learning_rate", rate is None or self.optimizer in _WITH_A_RATE, "used with gd or nesterov"),

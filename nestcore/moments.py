@@ -7,13 +7,16 @@ from nestcore.errors import ProtocolError
 
 _PIECE_NUMBERS = 64 * 1024
 """A dense batch is crossed five times, so it is taken in pieces that stay in the processor's cache."""
-_SCALARS = 7
+_SCALARS = 9
 
 
 class Moments:
     """Weighted means and variances, and ranges. Two of them merge into that of all their rows."""
 
     def __init__(self, features: int) -> None:
+        self.rows = 0
+        self.entries = 0
+        """How many numbers are stored for the rows' features."""
         self.total_weight = 0.0
         self.heaviest_weight = 0.0
         self.mean: Floats = np.zeros(features)
@@ -42,6 +45,7 @@ class Moments:
         if not weights.any():
             return
         part = Moments(len(self.mean))
+        part.rows, part.entries = batch.rows, batch.features.size
         part.total_weight, part.heaviest_weight = float(weights.sum()), float(weights.max())
         if batch.labels.dtype.kind == "f":
             part.label_mean = float(weights @ batch.labels) / part.total_weight
@@ -95,6 +99,8 @@ class Moments:
         fewer, more = sorted([self.class_weights, other.class_weights], key=len)
         self.class_weights = more.copy()
         self.class_weights[: len(fewer)] += fewer
+        self.rows += other.rows
+        self.entries += other.entries
         self.total_weight += other.total_weight
         self.heaviest_weight = max(self.heaviest_weight, other.heaviest_weight)
 
@@ -102,15 +108,16 @@ class Moments:
         """One flat array, which leaves out the columns that hold only zeros."""
         used = np.flatnonzero((self.lowest < 0) | (self.highest > 0))
         scalars = [len(self.mean), len(self.class_weights), self.total_weight, self.heaviest_weight]
-        scalars += [self.label_mean, self._label_squares, self.offset_mean]
+        scalars += [self.rows, self.entries, self.label_mean, self._label_squares, self.offset_mean]
         columns = [values[used] for values in (self.mean, self._squares, self.lowest, self.highest)]
         return np.concatenate([scalars, self.class_weights, used, *columns])
 
     @classmethod
     def from_array(cls, array: Floats) -> "Moments":
         try:
-            features, classes, weight, heaviest, *of_labels = array[:_SCALARS].tolist()
+            features, classes, weight, heaviest, rows, entries, *of_labels = array[:_SCALARS].tolist()
             moments, end = cls(int(features)), _SCALARS + int(classes)
+            moments.rows, moments.entries = int(rows), int(entries)
             moments.total_weight, moments.heaviest_weight = weight, heaviest
             moments.label_mean, moments._label_squares, moments.offset_mean = of_labels
             moments.class_weights = array[_SCALARS:end].copy()

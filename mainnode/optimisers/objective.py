@@ -1,24 +1,37 @@
-"""The function that is minimised, in the variables that the optimisers move.
+"""The function that is minimised, and the only way from an optimiser to the cluster.
 
-    mean log loss + (l1_ratio·‖w‖₁ + (1 − l1_ratio)/2·‖w‖²) / (C·m)
+    mean loss + (l1_ratio·‖w‖₁ + (1 − l1_ratio)/2·‖w‖²) / (C·m)
 
-This is scikit-learn's: the intercept is not penalised, and m is the total weight of the rows. The optimisers
-move z, the coefficients that centred and scaled features would have. That is only a change of variables:
-the objective stays the same, and workers see θ and the features in their original units.
+This is scikit-learn's: the intercept is not penalised, and m is the total weight of the rows. The same model
+is written in three ways, all in the shape of θ:
+
+- θ is in the units of the features as given.
+- x differs from θ only in its intercept, which is that of columns with any large offset taken out.
+- z holds the coefficients that centred and scaled features would have.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from nestcore.batch import Floats
-from nestcore.errors import RunError
+from nestcore.errors import RunError, UnsupportedError
 from nestcore.limits import MAX_COEFFICIENT, within
+from nestcore.losses import make_loss
+from nestcore.losses.basis import Basis
 from nestcore.losses.kernel import theta_shape
+from nestcore.messages import GRADIENT, Problem, Query
 from nestcore.moments import Moments
 
 from ..settings import Settings
+from .mixing import UNMIXED, Mixing
+from .state import State
+
+_LARGE_OFFSET = 1000.0
+"""In standard deviations. Up to here, centring on the main node keeps enough digits, and is free."""
 
 
 class DivergedError(RunError):
@@ -27,85 +40,214 @@ class DivergedError(RunError):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Point:
-    z: Floats
+    x: Floats
     theta: Floats
     log_loss: float
+    """The mean loss, of whichever family. Infinite where it overflowed."""
     smooth: float
     """The objective without its L1 term."""
     objective: float
-    gradient: Floats
-    """Of `smooth`, with respect to z."""
     optimality: float
     """The largest entry of the shortest subgradient in standardised units, which `tol` is compared with."""
+    loss_gradient: Floats
+    """Of the mean loss, with respect to the coefficients of the mixed columns."""
+    mixing: Mixing = UNMIXED
 
 
-Evaluate = Callable[[Floats], Point]
-"""From z to its point, at the price of one round."""
+Ask = Callable[[Floats, Query], Floats]
+"""From θ and a query to the sum over all rows, at the price of one round."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """What is known of the rows to fit, and how to have sums over them."""
+
+    ask: Ask
+    problem: Problem
+    moments: Moments
+    total_weight: float | None = None
+    """Where `options` leaves some of the rows out."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """For every query."""
+    ask_here: Ask | None = None
+    """Sums on the main node, for what a worker of the first release cannot answer."""
 
 
 class Objective:
-    def __init__(self, moments: Moments, classes: int, settings: Settings) -> None:
-        self._weight, self._intercept = moments.total_weight, settings.fit_intercept
-        self._shape = theta_shape(len(moments.mean), classes)
-        strength = 1 / (settings.C * self._weight)
-        self._l1, self._l2 = strength * settings.l1_ratio, strength * (1 - settings.l1_ratio)
+    def __init__(self, rows: Rows, settings: Settings, seen: Callable[[Point], None] | None = None) -> None:
+        """`seen` is told the point after every round."""
+        self.rows, self._seen = rows, seen or (lambda point: None)
+        self.loss, moments = make_loss(rows.problem), rows.moments
+        self.weight = rows.total_weight or moments.total_weight
+        self.has_intercept = settings.fit_intercept
+        self.shape = theta_shape(rows.problem.features, rows.problem.classes)
+        self.size = math.prod(self.shape)
+        strength = 1 / (settings.C * self.weight)
+        self.l1, self.l2 = strength * settings.l1_ratio, strength * (1 - settings.l1_ratio)
+        self.curvature, self.unit = self.loss.typical_curvature(moments), self.loss.predictor_unit(moments)
+        self.may_sum_here = False
+        self.gradients_only = False
 
         mean, variance = moments.mean, moments.variance
-        if not self._intercept:  # nothing could absorb a shift
+        if not self.has_intercept:  # nothing could absorb a shift
             mean, variance = np.zeros_like(mean), variance + mean**2
-        # The loss curves by at most variance/4, so this evens out the curvature of loss plus penalty.
-        scale = np.sqrt(variance + 4 * strength)
+        scale = np.sqrt(variance + strength / self.curvature)  # evens out the curvature of loss plus penalty
         # A constant column has only rounding for a gradient, which must not be magnified.
         constant = variance <= (1e-13 * mean) ** 2
         scale[constant] = np.maximum(scale, np.maximum(np.abs(mean), 1.0))[constant]
-        self._mean, self._scale = mean[:, None], scale[:, None]
+        self.scale = scale[:, None]
 
-        # An explicit learning rate is meant for the features as given.
-        self._preconditioned = settings.learning_rate is None
-        l1_weights = np.zeros(self._shape)
-        l1_weights[:-1] = self._l1 / self._scale if self._preconditioned else self._l1
-        self.l1_weights: Floats = l1_weights.ravel()
-        """The L1 term is `l1_weights @ abs(z)`."""
+        self.centred = np.flatnonzero(~constant & (mean**2 > _LARGE_OFFSET**2 * variance))
+        # Round numbers, so that a resumed run finds the same ones however its moments were added up.
+        grid = 2.0 ** np.floor(np.log2(variance[self.centred]) / 2 - 1.1)
+        self.centres = np.round(mean[self.centred] / grid) * grid
+        self.mean = mean.copy()
+        """Of the columns that x belongs to."""
+        self.mean[self.centred] -= self.centres
 
-    def theta(self, z: Floats) -> Floats:
-        theta = z.reshape(self._shape).copy()
-        if self._preconditioned:
-            theta[:-1] /= self._scale
-            theta[-1] -= self._mean[:, 0] @ theta[:-1]
-        if not within(theta, MAX_COEFFICIENT):
-            raise DivergedError(
-                f"the optimiser diverged (a coefficient passed {MAX_COEFFICIENT:g}): "
-                "lower --learning-rate, or leave it out"
-            )
-        return theta
+    def ranges(self) -> Floats:
+        """The largest size of any entry in each column that x belongs to, the intercept's included."""
+        lowest, highest = self.rows.moments.lowest.copy(), self.rows.moments.highest.copy()
+        lowest[self.centred] -= self.centres
+        highest[self.centred] -= self.centres
+        return np.append(np.maximum(-lowest, highest), 1.0)
 
-    def variables(self, theta: Floats) -> Floats:
-        """The inverse of `theta`."""
-        z = theta.copy()
-        if self._preconditioned:
-            z[-1] += self._mean[:, 0] @ z[:-1]
-            z[:-1] *= self._scale
-        return z.ravel()
+    def height(self, point: Point) -> float:
+        """What differences of the objective are compared with. It stays above zero at a perfect fit."""
+        return point.objective + 1e-12 * self.curvature * self.unit**2
 
-    def point(self, z: Floats, theta: Floats, decoded: Floats) -> Point:
-        """Add the penalty to a round's decoded vector, and carry the gradient over to z."""
-        coef, log_loss = theta[:-1], float(decoded[-1]) / self._weight
-        gradient = decoded[:-1].reshape(self._shape) / self._weight
-        gradient[:-1] += self._l2 * coef
-        if not self._intercept:
-            gradient[-1] = 0.0
-        standardised = gradient.copy()
-        standardised[:-1] -= self._mean * gradient[-1]
-        standardised[:-1] /= self._scale
+    def theta(self, x: Floats) -> Floats:
+        return self._shifted(x, -1.0)
 
-        smooth = objective = log_loss + self._l2 / 2 * float(np.vdot(coef, coef))
-        violation = np.abs(standardised)
-        if self._l1:
-            objective += self._l1 * float(np.abs(coef).sum())
-            pull = self._l1 / self._scale
-            violation[:-1] = np.where(
-                coef, np.abs(standardised[:-1] + np.sign(coef) * pull), violation[:-1] - pull
-            )
-        if self._preconditioned:
-            gradient = standardised
-        return Point(z, theta, log_loss, smooth, objective, gradient.ravel(), float(violation.max()))
+    def from_theta(self, theta: Floats) -> Floats:
+        return self._shifted(theta, 1.0)
+
+    def _shifted(self, array: Floats, sign: float) -> Floats:
+        if not len(self.centred):
+            return array
+        return np.vstack([array[:-1], array[-1] + sign * (self.centres @ array[self.centred])])
+
+    def from_standard(self, z: Floats) -> Floats:
+        x = z.reshape(self.shape).copy()
+        x[:-1] /= self.scale
+        x[-1] -= self.mean @ x[:-1]
+        return x
+
+    def to_standard(self, x: Floats) -> Floats:
+        return np.vstack([x[:-1] * self.scale, x[-1] + self.mean @ x[:-1]])
+
+    def standard_gradient(self, gradient: Floats) -> Floats:
+        """From a gradient with respect to x to that with respect to z."""
+        standard = gradient.copy()
+        standard[:-1] -= self.mean[:, None] * gradient[-1]
+        standard[:-1] /= self.scale
+        return standard
+
+    def start(self, state: State) -> Floats:
+        """The x of a state. One that has not begun gets the best model without features."""
+        if "x" in state.memory:
+            return state.memory["x"]
+        x, moments = self.from_standard(state.z), self.rows.moments
+        if self.has_intercept and not (state.iteration or state.z.any()):
+            x[-1] = self.loss.starting_intercept(moments) - moments.offset_mean
+        return x
+
+    def gradient(self, point: Point) -> Floats:
+        """Of `smooth`, with respect to x."""
+        return self._gradient(point.x, point.loss_gradient, point.mixing)
+
+    def _gradient(self, x: Floats, loss_gradient: Floats, mixing: Mixing) -> Floats:
+        gradient = self.l2 * x
+        gradient[-1] = 0.0
+        gradient += mixing.inverse.transposed_times(loss_gradient)
+        return gradient
+
+    def subgradient(self, x: Floats, gradient: Floats) -> Floats:
+        """The shortest subgradient of the whole objective, given the gradient of `smooth`."""
+        if not self.l1:
+            return gradient
+        coef, slopes = x[:-1], gradient[:-1]
+        pull = np.where(coef, self.l1 * np.sign(coef), -np.clip(slopes, -self.l1, self.l1))
+        return np.vstack([slopes + pull, gradient[-1]])
+
+    def slope(self, point: Point, step: Floats) -> float:
+        """Of `smooth` along a step of x, with the digits that mixing has saved."""
+        of_loss = np.vdot(point.loss_gradient, point.mixing.inverse.times(step))
+        return float(of_loss + self.l2 * np.vdot(point.x[:-1], step[:-1]))
+
+    def l1_rise(self, x: Floats, step: Floats) -> float:
+        return self.l1 and self.l1 * float((np.abs(x[:-1] + step[:-1]) - np.abs(x[:-1])).sum())
+
+    def basis(self, mixing: Mixing = UNMIXED) -> Basis:
+        return Basis(self.centred, self.centres, mixing.columns, mixing.mixtures)
+
+    def sum(self, x: Floats, query: Query = GRADIENT, mixing: Mixing = UNMIXED) -> Floats:
+        """One round. The query is given the basis and the options here."""
+        rows, basis, theta = self.rows, self.basis(mixing), mixing.inverse.times(x)
+        asked = replace(
+            query, options={**query.options, **rows.options}, arrays={**query.arrays, **basis.to_arrays()}
+        )
+        if query is GRADIENT:
+            asked = GRADIENT if basis.is_plain and not rows.options else replace(asked, kind="centred")
+        if asked is GRADIENT or not self.gradients_only:
+            try:
+                return rows.ask(theta, asked)
+            except UnsupportedError:
+                if asked is GRADIENT or rows.options or not rows.ask_here:
+                    raise
+                self.gradients_only = True
+        if query is GRADIENT and not mixing:
+            answer = rows.ask(self.theta(x), GRADIENT).copy()
+            gradient = answer[:-1].reshape(self.shape)
+            gradient[self.centred] -= self.centres[:, None] * gradient[-1]
+            return answer
+        if not (self.may_sum_here and rows.ask_here):
+            raise UnsupportedError(f"a worker of the first release cannot answer the query {query.kind!r}")
+        return rows.ask_here(theta, asked)
+
+    def evaluate(self, x: Floats, query: Query = GRADIENT, mixing: Mixing = UNMIXED) -> tuple[Point, Floats]:
+        """The point and the whole answer, for a query whose answer starts like the gradient's."""
+        if not within(self.theta(x), MAX_COEFFICIENT):
+            answer = np.full(query.answer_size(x), math.inf)
+            return self.point(x, answer), answer
+        answer = self.sum(x, query, mixing)
+        point = self.point(x, answer, mixing)
+        self._seen(point)
+        return point, answer
+
+    def inquire(self, point: Point, x: Floats, query: Query = GRADIENT) -> Floats:
+        """A round at x that leaves the optimiser at `point`."""
+        answer = self.sum(x, query)
+        self._seen(point)
+        return answer
+
+    def point(self, x: Floats, answer: Floats, mixing: Mixing = UNMIXED) -> Point:
+        if not np.isfinite(answer).all():
+            return Point(x, self.theta(x), math.inf, math.inf, math.inf, math.inf, np.zeros(self.shape))
+        loss_gradient = answer[: self.size].reshape(self.shape) / self.weight
+        return self._point(x, float(answer[self.size]) / self.weight, loss_gradient, mixing)
+
+    def _point(self, x: Floats, loss: float, loss_gradient: Floats, mixing: Mixing) -> Point:
+        if not self.has_intercept:
+            loss_gradient[-1] = 0.0
+        coef = x[:-1]
+        smooth = loss + self.l2 / 2 * float(np.vdot(coef, coef))
+        objective = smooth + (self.l1 and self.l1 * float(np.abs(coef).sum()))
+        gradient = self._gradient(x, loss_gradient, mixing)
+        gradient[:-1] -= self.mean[:, None] * gradient[-1]
+        violation = np.abs(self.subgradient(x, gradient))
+        violation[:-1] /= self.scale
+        optimality = float(violation.max()) / (4 * self.curvature * self.unit)
+        return Point(x, self.theta(x), loss, smooth, objective, optimality, loss_gradient, mixing)
+
+    def state(self, point: Point, iteration: int, memory: Mapping[str, Floats]) -> State:
+        """A state from which `recall` has the point back without a round."""
+        kept = {"x": point.x, "loss": np.array(point.log_loss), "loss_gradient": point.loss_gradient}
+        return State(np.zeros(0), iteration, {**memory, **kept, **point.mixing.to_memory("")})
+
+    def recall(self, state: State) -> Point | None:
+        memory = state.memory
+        if "loss" not in memory:
+            return None
+        mixing = Mixing.from_memory(memory, "")
+        return self._point(memory["x"], float(memory["loss"]), memory["loss_gradient"], mixing)

@@ -2,21 +2,23 @@
 
 import json
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nestcore.errors import InputError
+from nestcore.records.files import CHECKPOINT_FORMAT
 from nestcore.records.storage import replacing
 
-from ..optimisers.descent import State
+from ..optimisers.state import State
+from ..settings import Settings
 from .fitting import Position
 
-FORMAT = 1
-_FREE_TO_CHANGE = ("max_iter", "tol", "wait_timeout")
-"""These say when to stop, not where the iterates go."""
+_FREE_TO_CHANGE = ("max_iter", "tol", "wait_timeout", "workers", "tolerance", "scheme", "standard_errors")
+"""These say when to stop and who does the sums, not where the iterates go."""
+_STAGE = "stage/"
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,13 @@ class Checkpoint:
     fingerprint: str
     settings: dict[str, Any]
     position: Position
+    format: int = CHECKPOINT_FORMAT
+    """In which it was found."""
 
     def save(self, path: Path) -> None:
         position, state = self.position, self.position.state
         header = {
-            "format": FORMAT,
+            "format": CHECKPOINT_FORMAT,
             "fingerprint": self.fingerprint,
             "settings": self.settings,
             "iteration": state.iteration,
@@ -36,11 +40,14 @@ class Checkpoint:
             "retries": position.retries,
             "round_time_s": position.round_time_s,
             "memory": list(state.memory),
+            "stage": position.stage,
+            "stage_arrays": list(position.arrays),
         }
         arrays: dict[str, Any] = {
             "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
             "z": state.z,
             **state.memory,
+            **{_STAGE + name: array for name, array in position.arrays.items()},
         }
         with replacing(path) as file:
             np.savez(file, **arrays)
@@ -54,12 +61,14 @@ class Checkpoint:
                 file.seek(0)
                 arrays = dict(np.load(file, allow_pickle=False))
             header = json.loads(arrays["header"].tobytes())
-            if (version := header["format"]) == FORMAT:
+            if (version := header["format"]) in range(1, CHECKPOINT_FORMAT + 1):
                 state = State(
                     arrays["z"], header["iteration"], {name: arrays[name] for name in header["memory"]}
                 )
-                position = Position(state, header["rounds"], header["retries"], header["round_time_s"])
-                return cls(header["fingerprint"], header["settings"], position)
+                staged = {name: arrays[_STAGE + name] for name in header.get("stage_arrays", ())}
+                counts = header["rounds"], header["retries"], header["round_time_s"]
+                position = Position(state, *counts, header.get("stage", {}), staged)
+                return cls(header["fingerprint"], header["settings"], position, version)
         except PermissionError:
             raise
         except Exception as error:  # zipfile and NumPy have a dozen ways to say that bytes are wrong
@@ -67,13 +76,21 @@ class Checkpoint:
                 f"the checkpoint {path} is damaged ({error}): restore it, or start over with --overwrite"
             ) from None
         raise InputError(
-            f"{path} has format {version} and this nestgrad reads up to {FORMAT}: upgrade nestgrad"
+            f"{path} has format {version} and this nestgrad reads up to {CHECKPOINT_FORMAT}: upgrade nestgrad"
         )
 
     def other_settings(self, settings: dict[str, Any]) -> list[str]:
         """The settings that keep this checkpoint from being resumed, in words."""
+        stored = {**Settings(workers=1, tolerance=0).to_json(), **self.settings}
+        free = set(_FREE_TO_CHANGE)
+        # The first release's default was lbfgs, so the command line that it ran now means auto.
+        if self.format == 1 and (stored["optimizer"], settings["optimizer"]) == ("lbfgs", "auto"):
+            free.add("optimizer")
+        # Whether gd has a rate decides what its variables mean, but not how large the rate is.
+        if settings["optimizer"] == "newton" or (stored["learning_rate"] and settings["learning_rate"]):
+            free.add("learning_rate")
         return [
-            f"--{name.replace('_', '-')} was {value} and is now {settings[name]}"
-            for name, value in self.settings.items()
-            if name not in _FREE_TO_CHANGE and settings[name] != value
+            f"--{'C' if name == 'Cs' else name.replace('_', '-')} was {stored[name]} and is now {settings[name]}"
+            for name in (setting.name for setting in fields(Settings))
+            if name not in free and settings[name] != stored[name]
         ]

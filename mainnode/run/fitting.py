@@ -1,49 +1,185 @@
-"""Fits a model to spooled data on a running server. Knows nothing of files or of the terminal."""
+"""Fits models to a dataset on a running server. Knows nothing of files or of the terminal."""
 
+import contextlib
+import math
 import time
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from nestcore.batch import Floats
-from nestcore.losses.kernel import Kernel, theta_shape
-from nestcore.messages import Problem
+from nestcore.losses.kernel import theta_shape
+from nestcore.messages import GRADIENT, Assign, Chunk, Problem, Query
+from nestcore.queries import task_for
+from nestcore.queries.hessian import hessian_query
 from nestcore.schemes import make_scheme
 
 from ..cluster.coordinator import Announce, Job
-from ..loading.spool import Dataset
+from ..cluster.round import Outcome
+from ..loading.dataset import Dataset
 from ..observer import Observer
-from ..optimisers.descent import State, descend
-from ..optimisers.lbfgs import minimise
-from ..optimisers.objective import Objective, Point
+from ..optimisers.formed import MOST_COEFFICIENTS
+from ..optimisers.objective import Point
+from ..optimisers.solving import Solution, solve
+from ..optimisers.state import State
 from ..serving.server import Server
 from ..settings import Settings
+
+_FOR_NEWTON = ("centred", "hessian", "sampled_hessian", "diagonal", "product")
 
 
 @dataclass(frozen=True)
 class Position:
-    """How far a fit has got."""
+    """How far a job has got."""
 
     state: State
     rounds: int = 0
     retries: int = 0
     round_time_s: float = 0.0
+    stage: Mapping[str, Any] = field(default_factory=dict)
+    """With `arrays`, what a job of several fits has to remember of the earlier ones. It is stored as JSON."""
+    arrays: Mapping[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def at_zero(cls, dataset: Dataset) -> "Position":
         return cls(State(np.zeros(theta_shape(dataset.features, dataset.classes)).ravel()))
 
 
-@dataclass(frozen=True)
-class Fit:
-    coef: Floats
-    """One row per output, as in scikit-learn."""
-    intercept: Floats
-    log_loss: float
-    objective: float
-    converged: bool
-    reason: str
+@dataclass(frozen=True, eq=False)
+class Fit(Solution):
     position: Position
+
+
+class OpenJob:
+    """Workers hold the rows, and rounds are numbered on, through any number of fits and other queries."""
+
+    def __init__(
+        self,
+        server: Server,
+        dataset: Dataset,
+        problem: Problem,
+        observers: list[Observer],
+        position: Position,
+    ) -> None:
+        self._server, self.dataset, self.problem, self._observers = server, dataset, problem, observers
+        self.position = position
+        self._number = position.rounds
+        self._unreported: tuple[Outcome, float] | None = None
+        nothing = np.zeros((0, 0))
+        self._point = Point(nothing, nothing, math.nan, math.nan, math.nan, math.nan, nothing)
+
+    def fit(
+        self,
+        settings: Settings,
+        start: Solution | State | Floats | None = None,
+        names: Sequence[str] | None = None,
+    ) -> Fit:
+        """See `solve`. `names` are those of the features, for warnings."""
+        solution = solve(
+            self._round,
+            self.problem,
+            self.dataset.moments,
+            settings,
+            start,
+            save=lambda state: self._advance(state=state),
+            seen=self._report,
+            names=names,
+            ask_here=self._sum_here,
+        )
+        self._advance()
+        return Fit(**vars(solution), position=self.position)
+
+    def ask(self, theta: Floats, query: Query = GRADIENT, objective: float | None = None) -> Floats:
+        """One round. Observers are told the latest point of a fit, or else this objective."""
+        answer = self._round(theta, query)
+        if objective is None:
+            self._report(self._point)
+        else:
+            self._report(replace(self._point, objective=objective, optimality=math.nan))
+        return answer
+
+    def keep(self, stage: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
+        """Have these stored with this checkpoint and with later ones."""
+        self._advance(stage=stage, arrays=arrays)
+
+    def _advance(self, **changes: Any) -> None:
+        self.position = replace(self.position, **changes)
+        for observer in self._observers:
+            observer.advanced(self.position)
+
+    def _waiting(self) -> None:
+        for observer in self._observers:
+            observer.waiting()
+
+    def _round(self, theta: Floats, query: Query) -> Floats:
+        outcome = self._server.run_round(self._number + 1, theta, self._waiting, query)
+        self._number += 1
+        self._unreported = outcome, time.time() - outcome.latency_s
+        return outcome.vector
+
+    def _report(self, point: Point) -> None:
+        self._point = point
+        if not self._unreported:  # the main node did the sum itself
+            return
+        (outcome, started_at), self._unreported, before = self._unreported, None, self.position
+        retries, round_time_s = before.retries + outcome.retries, before.round_time_s + outcome.latency_s
+        self.position = replace(before, rounds=outcome.round, retries=retries, round_time_s=round_time_s)
+        for observer in self._observers:
+            observer.round_ended(outcome, point, started_at)
+
+    def _sum_here(self, theta: Floats, query: Query) -> Floats:
+        total, row = np.zeros(query.answer_size(theta)), 0
+        for batches in _grouped(self.dataset):
+            task = task_for(self.problem, [Chunk("", 0, first_row=row)], batches)
+            total += next(step for step in task(Assign(0, theta, query=query)) if step is not None)
+            row += sum(batch.rows for batch in batches)
+            self._waiting()
+        return total
+
+
+def _grouped(dataset: Dataset, most_numbers: int = 2**22) -> Iterator[list[Any]]:
+    """Enough batches at a time that setting up a large answer is not most of the work."""
+    group, numbers = [], 0
+    for batch in dataset.batches():
+        group.append(batch)
+        if (numbers := numbers + batch.features.size + batch.rows) >= most_numbers:
+            yield group
+            group, numbers = [], 0
+    yield group
+
+
+@contextlib.contextmanager
+def open_job(
+    server: Server,
+    dataset: Dataset,
+    settings: Settings,
+    observers: list[Observer],
+    position: Position | None = None,
+    requires: Collection[str] = (),
+    largest_answer: int = 0,
+) -> Iterator[OpenJob]:
+    """The last two arguments are for queries of the caller's own, and are those of `Job`."""
+
+    def announce(announcement: Announce) -> None:
+        for observer in observers:
+            observer.announced(announcement)
+
+    options = {} if settings.power is None else {"power": settings.power}
+    problem = Problem(dataset.features, dataset.classes, settings.family, options)
+    needed = {*requires, *dataset.requires}
+    if settings.family != Problem.loss:
+        needed.add(f"loss:{settings.family}")
+    if settings.optimizer == "newton":
+        needed.update(f"query:{kind}" for kind in _FOR_NEWTON)
+    shape = theta_shape(dataset.features, dataset.classes)
+    if settings.optimizer in ("auto", "newton") and math.prod(shape) <= MOST_COEFFICIENTS:
+        largest_answer = max(largest_answer, hessian_query(shape).size)
+    scheme = make_scheme(settings.scheme, settings.workers, settings.tolerance, settings.seed)
+    job = Job(scheme, dataset.chunks, problem, settings.wait_timeout, frozenset(needed), largest_answer)
+    with dataset.offered(server.data), server.running(job, announce):
+        yield OpenJob(server, dataset, problem, observers, position or Position.at_zero(dataset))
 
 
 def fit(
@@ -52,80 +188,9 @@ def fit(
     settings: Settings,
     observers: list[Observer],
     start: Position | Floats | None = None,
+    names: Sequence[str] | None = None,
 ) -> Fit:
-    """Goes on from a position, or starts from a θ, by default zero."""
-    objective = Objective(dataset.moments, dataset.classes, settings)
-    if isinstance(start, np.ndarray):
-        start = Position(State(objective.variables(start)))
-    position = start or Position.at_zero(dataset)
-    rounds, retries, round_time_s = position.rounds, position.retries, position.round_time_s
-
-    def announce(announcement: Announce) -> None:
-        for observer in observers:
-            observer.announced(announcement)
-
-    def waiting() -> None:
-        for observer in observers:
-            observer.waiting()
-
-    def evaluate(z: Floats) -> Point:
-        nonlocal rounds, retries, round_time_s
-        theta = objective.theta(z)
-        outcome = server.run_round(rounds + 1, theta, waiting)
-        started_at = time.time() - outcome.latency_s
-        rounds, retries, round_time_s = (
-            rounds + 1,
-            retries + outcome.retries,
-            round_time_s + outcome.latency_s,
-        )
-        point = objective.point(z, theta, outcome.vector)
-        for observer in observers:
-            observer.round_ended(outcome, point, started_at)
-        return point
-
-    def save(state: State) -> None:
-        nonlocal position
-        position = Position(state, rounds, retries, round_time_s)
-        for observer in observers:
-            observer.advanced(position)
-
-    scheme = make_scheme(settings.scheme, settings.workers, settings.tolerance, settings.seed)
-    problem = Problem(dataset.features, dataset.classes)
-    job = Job(scheme, dataset.chunks, problem, settings.wait_timeout, dataset.requires)
-    optimise = minimise if settings.optimizer == "lbfgs" else descend
-    with dataset.offered(server.data), server.running(job, announce):
-        point = optimise(evaluate, objective.l1_weights, settings, position.state, save)
-    save(position.state)
-    return _conclude(point or _evaluate_here(dataset, objective, position.state.z), settings, position)
-
-
-def _evaluate_here(dataset: Dataset, objective: Objective, z: Floats) -> Point:
-    """The last update of gd has had no round. Only the summary needs its loss, so it is not given one."""
-    theta = objective.theta(z)
-    total = np.zeros(theta.size + 1)
-    for batch in dataset.batches():
-        total += Kernel([batch], dataset.classes).evaluate(theta)
-    return objective.point(z, theta, total)
-
-
-def _conclude(point: Point, settings: Settings, position: Position) -> Fit:
-    coef, intercept = point.theta[:-1].T + 0.0, point.theta[-1].copy()  # adding zero turns −0.0 into 0.0
-    if len(intercept) > 1:
-        intercept -= intercept.mean()  # a common shift changes no probability; scikit-learn's sum to zero
-    converged = 0 < settings.tol >= point.optimality
-    gradient = f"the gradient is {point.optimality:.2g}"
-    if converged:
-        reason = f"{gradient}, within --tol {settings.tol:g}"
-    elif point.log_loss > np.log(max(2, len(intercept))) * (1 + 1e-9) and settings.learning_rate:
-        reason = (
-            "the optimiser diverged: the loss ended above its start; lower --learning-rate, or leave it out"
-        )
-    elif not settings.tol:
-        reason = f"--tol 0 ran all {settings.max_iter} iterations; {gradient}"
-    elif position.state.iteration >= settings.max_iter:
-        reason = (
-            f"after {settings.max_iter} iterations {gradient}, above --tol {settings.tol:g}; raise --max-iter"
-        )
-    else:
-        reason = f"{gradient}, and rounding keeps it from falling to --tol {settings.tol:g}"
-    return Fit(coef, intercept, point.log_loss, point.objective, converged, reason, position)
+    """A job of one fit, which goes on from a position, or starts from a θ."""
+    position = start if isinstance(start, Position) else None
+    with open_job(server, dataset, settings, observers, position) as job:
+        return job.fit(settings, start.state if isinstance(start, Position) else start, names)

@@ -4,11 +4,13 @@ from collections.abc import Callable
 
 from nestcore.errors import ProtocolError
 from nestcore.losses.base import Loss
+from nestcore.losses.families import FAMILIES, family_of
 from nestcore.losses.logistic import logistic
 from nestcore.messages import Problem
 
 LOSSES: dict[str, Callable[[Problem], Loss]] = {
     "logistic": logistic,
+    **dict.fromkeys(FAMILIES, family_of),
 }
 
 

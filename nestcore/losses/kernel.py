@@ -154,7 +154,7 @@ class Kernel:
                 first_row += piece.rows
 
     def strides(self, query: Query = GRADIENT) -> Iterator[Stride]:
-        """The rows in the query's `Basis`. Those of the fold in its option `without_fold` weigh nothing."""
+        """The rows in the query's `Basis`. Those of any fold in its option `without_fold` weigh nothing."""
         basis, fold = Basis.from_arrays(query.arrays), query.options.get("without_fold")
         for pieces, blocks, first_rows in self._strides:
             # Joined anew each time, since keeping them would add much to the memory of a narrow shard.
@@ -164,7 +164,7 @@ class Kernel:
                 for name, usual in (("weights", 1), ("offsets", 0), ("folds", -1))
             )
             if fold is not None:
-                weights = (folds != fold) * (1.0 if weights is None else weights)
+                weights = ~np.isin(folds, fold) * (1.0 if weights is None else weights)
             if not basis.is_plain:
                 blocks = [Block.of(basis.apply(block.features), block.rows) for block in blocks]
             yield Stride(self.loss, blocks, first_rows, targets, weights, offsets, folds)

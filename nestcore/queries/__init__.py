@@ -8,7 +8,7 @@ from nestcore.errors import ProtocolError
 from nestcore.losses import LOSSES, make_loss
 from nestcore.losses.kernel import Kernel, theta_shape
 from nestcore.messages import Assign, Chunk, Problem, Query
-from nestcore.queries import diagonal, hessian, product
+from nestcore.queries import diagonal, folds, hessian, information, product
 
 Task: TypeAlias = Callable[[Assign], Iterator[Floats | None]]
 """Yields None wherever it may be interrupted, and at last its rows' share of the answer."""
@@ -22,6 +22,8 @@ QUERIES: dict[str, Callable[[Kernel, Floats, Query], Iterator[Floats | None]]] =
     "sampled_hessian": hessian.answer,
     "diagonal": diagonal.answer,
     "product": product.answer,
+    "folds": folds.answer,
+    "information": information.answer,
 }
 OWN_TASKS: dict[str, Callable[[Problem, Sequence[Chunk], Sequence[Batch], Allowed], Task]] = {}
 """Losses that are no function of a linear predictor, and so build their tasks without the kernel."""

@@ -12,14 +12,13 @@ every holder of a chunk takes the same. All is in double precision: processors d
 decoding magnifies any difference between two holders by up to 10⁵.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from nestcore.batch import Floats, Matrix
-from nestcore.losses.basis import Basis
 from nestcore.losses.kernel import Kernel, Stride
 from nestcore.losses.logistic import Softmax
 from nestcore.messages import Query
@@ -33,15 +32,13 @@ DENSE_FROM = 0.05
 """The share of nonzero entries from which BLAS beats a sparse product."""
 
 
-def hessian_query(
-    shape: tuple[int, ...], basis: Basis, sample: float = 1.0, options: Mapping[str, Any] | None = None
-) -> Query:
+def hessian_query(shape: tuple[int, ...], basis: object = None, sample: float = 1.0) -> Query:
     """For a θ of this shape. A sample costs less, so it is a kind of its own, with its own patience."""
     count = shape[0] * shape[1]
     size = count + 1 + 2 * shape[0] + count * (count + 1) // 2
     if sample < 1:
-        return Query("sampled_hessian", size, {**(options or {}), "sample": sample}, basis.to_arrays())
-    return Query("hessian", size, options or {}, basis.to_arrays())
+        return Query("sampled_hessian", size, {"sample": sample})
+    return Query("hessian", size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +119,7 @@ def _add(
 ) -> None:
     loss = stride.loss
     curvatures = np.atleast_2d(np.where(weights, loss.curvatures(predictors, targets) * weights, 0.0))
+    np.maximum(curvatures, 0.0, out=curvatures)  # a Tweedie loss with a power above 2 is not quite convex
     counted = np.array([curvatures.any(axis=0), weights > 0], float)
     if counted.all() and isinstance(matrix, np.ndarray):
         squares += np.vecdot(matrix, matrix, axis=0)

@@ -128,7 +128,7 @@ def test_damage_anywhere_in_a_checkpoint_is_noticed_or_harmless(tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    np.savez(tmp_path / "checkpoint.npz", header=np.frombuffer(json.dumps({"format": 2}).encode(), np.uint8))
+    np.savez(tmp_path / "checkpoint.npz", header=np.frombuffer(json.dumps({"format": 3}).encode(), np.uint8))
     with pytest.raises(InputError, match="upgrade nestgrad"):
         Checkpoint.load(tmp_path / "checkpoint.npz")
 

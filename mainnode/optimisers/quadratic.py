@@ -1,0 +1,223 @@
+"""The quadratic model that one Hessian gives, solved however singular that Hessian is.
+
+Singular is normal: one-hot columns, repeated columns, and the common shift of softmax's outputs. Rounding
+leaves noise in such a direction, which a weak penalty would magnify without bound. So the model has
+variables in which each of these directions is one variable, whose loss terms are then set to exactly zero:
+
+- a column that the others nearly explain is mixed: workers replace it by what is left of it;
+- for each column, one class's variable shifts all classes, and the others are differences from that class.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nestcore.batch import Floats
+from nestcore.queries.hessian import HessianSums
+
+from .curvature import l1_damping
+from .lasso import lasso_step
+from .mixing import Mixing
+from .objective import Objective, Point
+from .whitening import Whitening
+
+_ROUNDING = 1e-14
+"""What is left of a column is rounding if it is this much smaller than the terms that it came from."""
+_WEAK = 1e9
+_HOPELESS = 1e12
+"""Magnifications of the Hessian's errors from which a column is mixed, and from which it is useless."""
+
+
+@dataclass(frozen=True, eq=False)
+class Hessian:
+    """Of the mean loss, without the penalty, so that it serves any C."""
+
+    sums: HessianSums
+    x: Floats
+    objective: float
+    mixing: Mixing
+    share: float
+    """Of the rows that it was estimated from. Zero for one of other rows, which can only steer."""
+
+
+class Quadratic:
+    def __init__(self, objective: Objective, hessian: Hessian) -> None:
+        self._objective, self.hessian, self._mixing = objective, hessian, hessian.mixing
+        self._shape = height, outputs = objective.shape
+        sums = hessian.sums
+        diagonal = np.maximum(np.diag(sums.matrix), 0.0).reshape(self._shape)
+        self._sizes = np.sqrt(diagonal.sum(axis=1))
+        self._terms = self._terms_of(self._sizes)
+        self.dead: NDArray[np.bool_] = self._sizes <= _ROUNDING * self._terms
+        """The columns in which the loss has no curvature but rounding."""
+        self._live = np.repeat(~self.dead[:, None], outputs, axis=1)
+        self._live[-1] &= objective.has_intercept
+        self._shift = (np.arange(height), diagonal.argmax(axis=1)) if outputs > 1 else None
+        self._vanished = self._live & (diagonal == 0)
+        if self._shift:
+            self._live[self._shift] = False
+        self._damping = l1_damping(objective, max(hessian.objective, 1e-300))
+        self._matrix = sums.matrix * self._live.ravel() * self._live.reshape(-1, 1)
+        self._add_penalty()
+        self._whitening = Whitening.of(self._matrix, outputs, 1 / _HOPELESS)
+        self._updates: list[tuple[Floats, Floats]] = []
+
+    def _terms_of(self, sizes: Floats) -> Floats:
+        """For each column, the size of the terms that it is the sum of, given the sizes of the columns."""
+        unmixed = self._mixing.inverse.absolute.transposed_times(sizes).copy()
+        unmixed[self._objective.centred] += np.abs(self._objective.centres) * sizes[-1]
+        return self._mixing.absolute.transposed_times(unmixed)
+
+    def _add_penalty(self) -> None:
+        objective, size = self._objective, self._objective.size
+        strengths = np.full(self._shape, objective.l2 + self._damping)
+        strengths[-1] = 0.0
+        if (self._mixing or self._shift) and strengths.any():
+            half = self._pulled(np.diag(strengths.ravel()).reshape(*self._shape, size)).reshape(size, size)
+            self._matrix += self._pulled(half.T.reshape(*self._shape, size)).reshape(size, size)
+        else:
+            self._matrix.flat[:: size + 1] += strengths.ravel()
+        if objective.l1:  # the L1 term is minimised in x, where less than this would be lost to rounding
+            floor = ~self._live * (1e-10 * self._terms[:, None]) ** 2
+            self._matrix.flat[:: size + 1] += floor.ravel()
+
+    def _pulled(self, gradient: Floats) -> Floats:
+        """From a gradient with respect to x to that in the model's variables."""
+        pulled = self._mixing.transposed_times(gradient).copy()
+        if self._shift:
+            pulled[self._shift] = pulled.sum(axis=1)
+        return pulled
+
+    def _to_x(self, variables: Floats) -> Floats:
+        step = variables.reshape(self._shape)
+        if self._shift:
+            shifts = step[self._shift]
+            step = step + shifts[:, None]
+            step[self._shift] = shifts
+        return self._mixing.times(step)
+
+    def _from_x(self, step: Floats) -> Floats:
+        variables = self._mixing.inverse.times(step)
+        if self._shift:
+            shifts = variables[self._shift]
+            variables = variables - shifts[:, None]
+            variables[self._shift] = shifts
+        return variables
+
+    def _whitened(self, loss_gradient: Floats, penalty_gradient: Floats) -> Floats:
+        penalty_gradient[-1] = 0.0
+        return self._whitening.matrix @ (loss_gradient * self._live + self._pulled(penalty_gradient)).ravel()
+
+    def _updated(self, whitened: Floats) -> Floats:
+        for left, right in self._updates:
+            whitened = whitened - left * (right @ whitened / (1 + right @ left))
+        return whitened
+
+    def learn(self, step: Floats, turn: Floats) -> None:
+        """A BFGS update, from a step of x and the change of the loss's gradient along it.
+
+        It multiplies the model's root by I + left·rightᵀ, so nothing has to be factored again.
+        """
+        moved = self._whitening.matrix @ (self._matrix @ self._from_x(step).ravel())
+        for left, right in self._updates:
+            moved += right * (left @ moved)
+        turned = self._updated(self._whitened(turn, (self._objective.l2 + self._damping) * step))
+        length, bend = math.sqrt(moved @ moved), float(moved @ turned)
+        if bend > 1e-6 * length * math.sqrt(turned @ turned) and bend > 1e-6 * length**2:
+            self._updates.append((turned / math.sqrt(bend) - moved / length, moved / length))
+
+    def solve(self, point: Point, updated: bool) -> tuple[Floats, float, float]:
+        """The step of x to the model's minimum, the decrease, and what the L1 term may hide beyond that."""
+        objective, updates = self._objective, self._updates if updated else []
+        residual = self._whitened(point.loss_gradient, objective.l2 * point.x)
+        residual = self._updated(residual) if updated else residual
+        if not objective.l1:
+            whitened = -residual
+            for left, right in reversed(updates):
+                whitened -= right * (left @ whitened / (1 + right @ left))
+            return self._to_x(whitened @ self._whitening.matrix), float(residual @ residual) / 2, 0.0
+        root, pulls = self._root, np.full(self._shape, objective.l1)
+        pulls[-1] = 0.0
+        for left, right in updates:
+            root = root + np.outer(right, left @ root)
+        flat, reached = lasso_step(root, residual, point.x.ravel(), pulls.ravel())
+        step, moved = flat.reshape(self._shape), root @ flat
+        step[-1] *= objective.has_intercept
+        decrease = -float(moved @ (residual + moved / 2)) - objective.l1_rise(point.x, step)
+        hidden = 2 * self._damping * np.abs(step[:-1]).max(initial=0.0) * point.objective / objective.l1
+        return step, max(decrease, float(moved @ moved) / 2), float(hidden) if reached else math.inf
+
+    @cached_property
+    def _root(self) -> Floats:
+        """R, such that the model's Hessian with respect to x is RᵀR."""
+        size, left_out = self._objective.size, np.flatnonzero(self._whitening.left_out)
+        root = self._whitening.matrix @ self._matrix
+        root[left_out, left_out] = np.sqrt(np.diag(self._matrix)[left_out])
+        root[left_out, left_out] += root[left_out, left_out] == 0
+        if self._mixing or self._shift:
+            root = root @ self._from_x(np.eye(size).reshape(*self._shape, size)).reshape(size, size)
+        return root
+
+    def moves(self, step: Floats, ranges: Floats) -> Floats:
+        """For each column, the most by which a step of x moves the predictor of a row that has curvature."""
+        reach = np.sqrt(np.maximum(self.hessian.sums.curved_squares, 0.0))
+        reach = np.minimum(reach, self._mixing.absolute.transposed_times(ranges))
+        step = self._mixing.inverse.times(step)
+        sizes = np.ptp(step, axis=1) if self._shift else np.abs(step[:, 0])
+        return np.asarray(sizes * reach / self._objective.unit)
+
+    @property
+    def is_weak(self) -> bool:
+        return bool(self._whitening.weakness.max() > _WEAK)
+
+    @cached_property
+    def is_sound(self) -> bool:
+        """Whether the model's step is more than rounding in every direction."""
+        if self._whitening.weakness.max() > _HOPELESS:
+            return False
+        if self._objective.l1 or self._objective.l2:
+            return True
+        # Rounding in a mixed column's gradient could balance rows whose curvature is on its way to zero.
+        sums, mixed = self.hessian.sums, self._mixing.columns
+        spread = np.sqrt(np.maximum(sums.curved_squares, 0.0) / max(1.0, sums.curved_squares[-1]))
+        noise = _ROUNDING / 10 * self._terms * self._sizes[-1] * spread
+        return bool(np.all((self.dead | (self._sizes**2 > noise))[mixed]))
+
+    def runaway(self) -> Floats | None:
+        """The directions in which the rows differ and the curvature has vanished, added up."""
+        spreads = np.sqrt(np.maximum(self.hessian.sums.squares, 0.0))
+        differ = spreads > 100 * _ROUNDING * self._terms_of(spreads)
+        differ[-1] = self._objective.has_intercept
+        vanished = differ[:, None] & (self.dead[:, None] | self._vanished)
+        if not vanished.any():
+            return None
+        return self._mixing.absolute.times(vanished / np.where(differ, spreads, 1.0)[:, None])
+
+    def better_mixing(self) -> Mixing:
+        """Replaces each column that those before it nearly explain by what they leave of it."""
+        if not self.is_weak:
+            return self._mixing
+        objective, height = self._objective, self._shape[0]
+        used = ~self.dead
+        used[-1] &= objective.has_intercept
+        by_column = np.einsum("jklk->jl", self.hessian.sums.matrix.reshape(*self._shape, *self._shape))
+        by_column = by_column * used * used[:, None]
+        whitening = Whitening.of(by_column, 1, 1 / _WEAK)
+        # Where the penalty makes up for the missing curvature, there is nothing to mend.
+        needed = np.diag(by_column) > _WEAK / 1e4 * (objective.l2 + self._damping)
+        weak = np.flatnonzero((whitening.weakness > _WEAK / 10) & needed)
+        weak = weak[weak < height - 1]
+        if not len(weak):
+            return self._mixing
+        earlier = np.append(np.arange(height - 1), -1)[:, None] < weak
+        mixtures = -whitening.matrix.T @ (earlier * (whitening.matrix @ by_column[:, weak]))
+        mixtures[weak, np.arange(len(weak))] = 1.0
+        mixtures = self._mixing.times(mixtures)
+        # A penalty would mistake rounding in a small column's share for a reason to move the large ones.
+        parts = np.abs(mixtures) * self._mixing.inverse.absolute.transposed_times(self._sizes)[:, None]
+        mixtures[parts < _ROUNDING / 10 * parts.sum(axis=0)] = 0.0
+        mixtures[weak, np.arange(len(weak))] = 1.0
+        return self._mixing.replacing(weak, mixtures)

@@ -1,0 +1,34 @@
+"""Fits without a cluster: the rows are summed in this process, by the code that workers run."""
+
+import numpy as np
+
+from nestcore.batch import Batch
+from nestcore.messages import Assign, Problem
+from nestcore.moments import Moments
+from nestcore.queries import task_for
+from nestgrad.mainnode.optimisers.solving import solve
+from nestgrad.mainnode.settings import Settings
+
+
+class Table:
+    def __init__(self, X, y, weights=None, family="logistic", shards=1, decoding_error=0.0):
+        labels = np.asarray(y, np.int32 if family == "logistic" else float)
+        batch = Batch(X, labels, weights)
+        self.problem = Problem(X.shape[1], int(labels.max()) + 1 if family == "logistic" else 0, family)
+        self.moments = Moments(X.shape[1])
+        self.moments.add(batch)
+        cuts = np.linspace(0, batch.rows, shards + 1).astype(int)
+        self._tasks = [task_for(self.problem, [], [batch.between(*cuts[i : i + 2])]) for i in range(shards)]
+        self._error, self._random = decoding_error, np.random.default_rng(0)
+        self.kinds = []
+
+    def ask(self, theta, query):
+        self.kinds.append(query.kind)
+        parts = [list(task(Assign(0, theta, query=query)))[-1] for task in self._tasks]
+        with np.errstate(all="ignore"):
+            return sum(part * (1 + self._error * self._random.uniform(-1, 1)) for part in parts)
+
+    def fit(self, start=None, save=None, seen=None, names=None, **settings):
+        self.kinds = []
+        settings = Settings(workers=1, tolerance=0, family=self.problem.loss, **settings)
+        return solve(self.ask, self.problem, self.moments, settings, start, save=save, seen=seen, names=names)
