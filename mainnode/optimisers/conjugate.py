@@ -103,7 +103,7 @@ class _System:
         return float(sizes[-1] @ of_intercept) + of_rest
 
     def solve(self, wanted_gap: float, tol: float) -> tuple[Floats, float, float]:
-        """The step, its decrease, and what may be left. It stops once the gap is seen to be small or large."""
+        """The step, its decrease, and what may be left. It stops once it can tell the gap."""
         step, residual, decrease = np.zeros_like(self._gradient), -self._gradient * self._free, 0.0
         direction = self.precondition(residual)
         size = first_size = float(np.vdot(residual, direction))

@@ -51,7 +51,8 @@ class Quadratic:
         diagonal = np.maximum(np.diag(sums.matrix), 0.0).reshape(self._shape)
         self._sizes = np.sqrt(diagonal.sum(axis=1))
         self._terms = self._terms_of(self._sizes)
-        self.dead: NDArray[np.bool_] = self._sizes <= _ROUNDING * self._terms
+        self._noise = _ROUNDING * self._terms
+        self.dead: NDArray[np.bool_] = self._sizes <= self._noise
         """The columns in which the loss has no curvature but rounding."""
         self._live = np.repeat(~self.dead[:, None], outputs, axis=1)
         self._live[-1] &= objective.has_intercept
@@ -62,7 +63,10 @@ class Quadratic:
         self._damping = l1_damping(objective, max(hessian.objective, 1e-300))
         self._matrix = sums.matrix * self._live.ravel() * self._live.reshape(-1, 1)
         self._add_penalty()
-        self._whitening = Whitening.of(self._matrix, outputs, 1 / _HOPELESS)
+        noise = (
+            self._live * np.sqrt(diagonal) * (self._noise / np.where(self.dead, 1.0, self._sizes))[:, None]
+        )
+        self._whitening = Whitening.of(self._matrix, outputs, 1 / _HOPELESS, noise.ravel())
         self._updates: list[tuple[Floats, Floats]] = []
 
     def _terms_of(self, sizes: Floats) -> Floats:
@@ -205,7 +209,7 @@ class Quadratic:
         used[-1] &= objective.has_intercept
         by_column = np.einsum("jklk->jl", self.hessian.sums.matrix.reshape(*self._shape, *self._shape))
         by_column = by_column * used * used[:, None]
-        whitening = Whitening.of(by_column, 1, 1 / _WEAK)
+        whitening = Whitening.of(by_column, 1, 1 / _WEAK, self._noise)
         # Where the penalty makes up for the missing curvature, there is nothing to mend.
         needed = np.diag(by_column) > _WEAK / 1e4 * (objective.l2 + self._damping)
         weak = np.flatnonzero((whitening.weakness > _WEAK / 10) & needed)

@@ -35,7 +35,8 @@ def reason(objective: Objective, settings: Settings, result: Result, names: Sequ
         case Ending.SEPARATED:
             return f"{_separation(objective)}, so no finite optimum exists; set a penalty with --C"
         case Ending.DIVERGED:
-            return "the optimiser diverged: the loss ended above its start; lower --learning-rate, or leave it out"
+            advice = "lower --learning-rate, or leave it out"
+            return f"the optimiser diverged: the loss ended above its start; {advice}"
         case Ending.ITERATIONS if not settings.tol:
             return f"--tol 0 ran all {settings.max_iter} iterations; {gradient}"
         case Ending.ITERATIONS if point.optimality > settings.tol:
@@ -50,8 +51,8 @@ def reason(objective: Objective, settings: Settings, result: Result, names: Sequ
     terms = np.abs(point.x[:-1]).max(axis=1) * np.hypot(objective.rows.moments.mean, objective.scale[:, 0])
     if terms.max(initial=0.0) > 1e7 * objective.unit:
         return (
-            f"{gradient}, and rounding in {_listed(terms, names)} hides the optimum; subtract a constant from "
-            "a column with a large offset, and keep one of two columns that are nearly equal"
+            f"{gradient}, and rounding in {_listed(terms, names)} hides the optimum; subtract a constant "
+            "from a column with a large offset, and keep one of two columns that are nearly equal"
         )
     if point.optimality > settings.tol:
         return f"{gradient}, and rounding keeps it from falling to {tol}"

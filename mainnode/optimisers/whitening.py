@@ -20,12 +20,17 @@ class Whitening:
     zero for one without any curvature."""
 
     @classmethod
-    def of(cls, hessian: Floats, last_first: int, smallest_pivot: float) -> "Whitening":
-        """The last `last_first` variables, the intercepts, count as the earliest."""
+    def of(cls, hessian: Floats, last_first: int, smallest_pivot: float, noise: Floats) -> "Whitening":
+        """The last `last_first` variables, the intercepts, count as the earliest.
+
+        A variable is left out if the earlier ones leave less of its curvature than the share
+        `smallest_pivot`, or than the square of its `noise`.
+        """
         sizes = np.sqrt(np.maximum(np.diag(hessian), 0.0))
         inverse_sizes = np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
         scaled = np.roll(hessian * inverse_sizes * inverse_sizes[:, None], last_first, axis=(0, 1))
-        matrix = np.roll(_inverse_root(scaled, smallest_pivot), -last_first, axis=(0, 1))
+        floors = np.roll(np.maximum(smallest_pivot, np.minimum(noise * inverse_sizes, 2.0) ** 2), last_first)
+        matrix = np.roll(_inverse_root(scaled, floors), -last_first, axis=(0, 1))
         weakness = np.vecdot(matrix, matrix)
         weakness[(weakness == 0) & (sizes > 0)] = np.inf
         matrix *= inverse_sizes
@@ -36,22 +41,22 @@ class Whitening:
         return np.asarray((self.weakness == 0) | np.isinf(self.weakness))
 
 
-def _inverse_root(matrix: Floats, smallest_pivot: float) -> Floats:
+def _inverse_root(matrix: Floats, floors: Floats) -> Floats:
     size, half = len(matrix), len(matrix) // 2
     if size == 1:
-        return matrix**-0.5 if matrix[0, 0] > smallest_pivot else np.zeros((1, 1))
+        return matrix**-0.5 if matrix[0, 0] > floors[0] else np.zeros((1, 1))
     if size <= _LEAF:
         try:
             root = np.linalg.cholesky(matrix)
-            if np.diag(root).min() ** 2 > smallest_pivot:
+            if np.all(np.diag(root) ** 2 > floors):
                 return np.tril(np.linalg.inv(root))
         except np.linalg.LinAlgError:
             pass  # halving finds the variables that are to blame
     inverse = np.zeros_like(matrix)
-    early = inverse[:half, :half] = _inverse_root(matrix[:half, :half], smallest_pivot)
+    early = inverse[:half, :half] = _inverse_root(matrix[:half, :half], floors[:half])
     explained = matrix[half:, :half] @ early.T
     late = inverse[half:, half:] = _inverse_root(
-        matrix[half:, half:] - explained @ explained.T, smallest_pivot
+        matrix[half:, half:] - explained @ explained.T, floors[half:]
     )
     inverse[half:, :half] = -late @ (explained @ early)
     return inverse

@@ -90,7 +90,7 @@ class Checkpoint:
         if settings["optimizer"] == "newton" or (stored["learning_rate"] and settings["learning_rate"]):
             free.add("learning_rate")
         return [
-            f"--{'C' if name == 'Cs' else name.replace('_', '-')} was {stored[name]} and is now {settings[name]}"
+            f"--{name.replace('Cs', 'C').replace('_', '-')} was {stored[name]} and is now {settings[name]}"
             for name in (setting.name for setting in fields(Settings))
             if name not in free and settings[name] != stored[name]
         ]
