@@ -30,6 +30,11 @@ class Shown:
     comparison: Comparison | None
     theory_note: str
 
+    @property
+    def compared(self) -> Run:
+        """The rounds that are alike enough to have one distribution."""
+        return self.comparison.run if self.comparison else self.run.parts()[0]
+
 
 def _legend(figure: Figure, shown: Sequence[Shown], handles: Sequence[Any]) -> None:
     if len(shown) > 1:
@@ -81,7 +86,7 @@ def draw_round_times(shown: Sequence[Shown]) -> Figure:
     columns = 2 if len(shown) == 4 else min(3, len(shown))
     rows = math.ceil(len(shown) / columns)
     figure = Figure(figsize=(WIDTH, 3.4 if rows == 1 else 2.8 * rows))
-    parts = [one.run.parts()[0] for one in shown]
+    parts = [one.compared for one in shown]
     ends_s = [measured_horizon_s(finished_times(part)) for part in parts]
     if max(ends_s) < 5 * min(ends_s):
         ends_s = [max(ends_s)] * len(shown)

@@ -43,7 +43,8 @@ def draw_theory(theories: Sequence[RoundTime]) -> Figure:
         verdict = f"mean {text.duration(one.mean)}"
         if one.unfinished >= 0.005:
             verdict = f"{text.percent(one.unfinished)} never finish"
-        axes.plot(times * factor, shares, color=SCHEME_COLOURS[one.scheme], label=f"{one.scheme}: {verdict}")
+        label = f"{text.marked(one.scheme, one.simulated)}: {verdict}"
+        axes.plot(times * factor, shares, color=SCHEME_COLOURS[one.scheme], label=label)
     _frame_distribution(axes, 0, end_s * factor, unit)
     cluster = max(theories, key=lambda one: one.tolerance)
     axes.set_title(
@@ -100,7 +101,8 @@ def draw_plan(plan: Plan) -> Figure:
         colour, reliable = SCHEME_COLOURS[scheme], unfinished <= plan.max_unfinished
         dot = 5 if len(own) < 40 else 2.5
         speed.plot(tolerances, mean, "-o", color=colour, markerfacecolor="white", markersize=dot, linewidth=1)
-        speed.plot(tolerances[reliable], mean[reliable], "-o", color=colour, markersize=dot, label=scheme)
+        label = text.marked(scheme, own[0].simulated)
+        speed.plot(tolerances[reliable], mean[reliable], "-o", color=colour, markersize=dot, label=label)
         dashes = "--o" if scheme == "nested" else "-o"  # it lies exactly on `fixed`
         risk.plot(
             tolerances, np.maximum(unfinished, floor), dashes, color=colour, markersize=dot, linewidth=1.5
@@ -116,7 +118,7 @@ def draw_plan(plan: Plan) -> Figure:
     for axes in (speed, risk):
         axes.set_xlabel(f"tolerance (a worker stores tolerance + 1 of {plan.workers:,} shards)")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    figure.legend(loc="outside lower center", ncols=6)
+    figure.legend(loc="outside lower center", ncols=7)
     return figure
 
 
@@ -134,7 +136,9 @@ def plot_measured(axes: Axes, run: Run, comparison: Comparison | None, end_s: fl
     shares = np.searchsorted(finished_times(run), grid, side="right") / len(run.rounds)
     axes.step(grid * factor, shares, where="post", color=colour, linewidth=3.2, alpha=0.65, label="measured")
     if comparison:
-        kind = "fit" if comparison.overhead_s is None else "theory"
+        kind = "simulation" if comparison.theory.simulated else "theory"
+        if comparison.overhead_s is None:
+            kind = text.marked("fit", comparison.theory.simulated)
         label, expected = f"{kind} (gap {comparison.gap:.3f})", comparison.theory.cdf(grid[::2])
         axes.plot(grid[::2] * factor, expected, "--", color=canvas.INK, linewidth=1.1, label=label)
     _frame_distribution(axes, 0, end_s * factor, unit)

@@ -47,7 +47,7 @@ def _present(runs: Sequence[Run]) -> list[Shown]:
             run,
             printable(str(path.relative_to(shared))),
             canvas.SCHEME_COLOURS[run.scheme] if by_scheme else canvas.PALETTE[index % len(canvas.PALETTE)],
-            *_theory(run.parts()[0]),
+            *_theory(run),
         )
         for index, (run, path) in enumerate(zip(runs, paths, strict=True))
     ]
@@ -64,8 +64,9 @@ def _theory(run: Run) -> tuple[Comparison | None, str]:
         fit = fit_delays(run)
     except InputError:
         return None, "none: too few rounds to fit the delay model"
-    theory = RoundTime(run.scheme, run.workers, run.tolerance, fit.faults)
-    return Comparison(run, theory), f"fitted to this run: {text.describe(fit.faults)}"
+    part = run.parts()[0]
+    theory = RoundTime(part.scheme, part.workers, part.tolerance, fit.faults)
+    return Comparison(part, theory), f"fitted to this run: {text.describe(fit.faults)}"
 
 
 def _render(shown: Sequence[Shown]) -> str:
@@ -73,6 +74,7 @@ def _render(shown: Sequence[Shown]) -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"printable": printable, "duration": text.duration, "percent": text.percent}
+    environment.filters["query_name"] = text.query_name
     template = resources.files(__package__).joinpath("page.html.j2").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         shown=shown,

@@ -4,6 +4,7 @@ import json
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from nestcore.delays import Faults
@@ -43,6 +44,10 @@ def scheme_label(scheme: str, tolerance: int) -> str:
     return scheme if scheme == "uncoded" else f"{scheme}, tolerance {tolerance}"
 
 
+def marked(scheme: str, simulated: bool) -> str:
+    return f"{scheme} (simulated)" if simulated else scheme
+
+
 def query_name(kind: str) -> str:
     """What a round asked for, in a user's words."""
     return _QUERY_NAMES.get(kind) or printable(kind)
@@ -52,6 +57,7 @@ def describe(faults: Faults) -> str:
     parts = {
         f"shift {duration(faults.delay_shift)}": faults.delay_shift,
         f"rate {faults.delay_rate:.4g}/s": faults.delay_rate < math.inf,
+        f"trace {printable(Path(faults.delay_trace or '').name)}": faults.delay_trace,
         f"communication {duration(faults.comm_delay)}": faults.comm_delay,
         f"signalling {duration(faults.signal_delay)}": faults.signal_delay,
         f"failures {percent(faults.fail_prob)}": faults.fail_prob,
