@@ -1,8 +1,12 @@
 """The main node's Prometheus metrics."""
 
 import math
+import time
+from collections.abc import Iterator
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily
+from prometheus_client.registry import Collector
 
 from ..cluster.coordinator import Announce
 from ..cluster.round import Outcome
@@ -12,6 +16,36 @@ from ..settings import Settings
 from .server import Server
 
 _ROUND_BUCKETS_S = (0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 180, 600)
+
+
+class _Slots(Collector):
+    """Plain numbers, because a `Counter` takes a lock for each slot in each round."""
+
+    def __init__(self, workers: int) -> None:
+        self._straggles, self._tasks, self._created = [0] * workers, [0] * workers, time.time()
+
+    def add(self, outcome: Outcome) -> None:
+        # Under pool, spares work in further slots. They have no share of their own to fall behind with.
+        self._tasks += [0] * (len(outcome.progress_s) - len(self._tasks))
+        missed = {*outcome.absent, *outcome.overdue}
+        for slot, flags in enumerate(outcome.progress_s):
+            self._tasks[slot] += len(flags)
+            if (not flags or slot in missed) and slot < len(self._straggles):
+                self._straggles[slot] += 1
+
+    def collect(self) -> Iterator[CounterMetricFamily]:
+        for name, meaning, counts in (
+            (
+                "straggles",
+                "Rounds in which the slot finished no task, was overdue, or was vacant.",
+                self._straggles,
+            ),
+            ("tasks", "Tasks reported before their round ended.", self._tasks),
+        ):
+            family = CounterMetricFamily(f"nestgrad_slot_{name}", meaning, labels=["slot"])
+            for slot, count in enumerate(counts):
+                family.add_metric([str(slot)], count, self._created)
+            yield family
 
 
 class Metrics(Observer):
@@ -32,18 +66,8 @@ class Metrics(Observer):
         self._retries = Counter("nestgrad_retries", "Times a round was issued again.", registry=registry)
         self._losses = Counter("nestgrad_workers_lost", "Times a slot lost its worker.", registry=registry)
         self._objective = Gauge("nestgrad_objective", "The objective in the latest round.", registry=registry)
-        self._straggles = Counter(
-            "nestgrad_slot_straggles",
-            "Rounds in which the slot finished no task, was overdue, or was vacant.",
-            ["slot"],
-            registry=registry,
-        )
-        self._tasks = Counter(
-            "nestgrad_slot_tasks", "Tasks reported before their round ended.", ["slot"], registry=registry
-        )
-        self._slots: list[tuple[Counter, Counter]] = []
-        self._open_slots(settings.workers)
-        self._owners = settings.workers
+        self._slots = _Slots(settings.workers)
+        registry.register(self._slots)
         connected = Gauge(
             "nestgrad_workers_connected", "Connected workers, spares included.", registry=registry
         )
@@ -52,10 +76,6 @@ class Metrics(Observer):
             "nestgrad_workers_ready", "Slots whose worker has loaded its shards.", registry=registry
         )
         ready.set_function(lambda: server.census()[1])
-
-    def _open_slots(self, count: int) -> None:
-        for slot in range(len(self._slots), count):
-            self._slots.append((self._straggles.labels(slot), self._tasks.labels(slot)))
 
     def render(self) -> bytes:
         return generate_latest(self._registry)
@@ -71,12 +91,4 @@ class Metrics(Observer):
         self._layers.labels(outcome.layer).inc()
         if math.isfinite(point.objective):
             self._objective.set(point.objective)
-        missed = {*outcome.absent, *outcome.overdue}
-        # Under pool, spares work in further slots. They have no share of their own to fall behind with.
-        self._open_slots(len(outcome.progress_s))
-        for slot, (flags, (straggles, tasks)) in enumerate(
-            zip(outcome.progress_s, self._slots, strict=False)
-        ):
-            tasks.inc(len(flags))
-            if slot < self._owners and (slot in missed or not flags):
-                straggles.inc()
+        self._slots.add(outcome)
