@@ -28,8 +28,10 @@ _FILES = {
 class Watch:
     """What a command tells the page. Without `--http` it has no observers and does nothing."""
 
-    def __init__(self, state: RunState | None = None, *others: Observer) -> None:
-        self._state = state
+    def __init__(
+        self, address: Address | None = None, state: RunState | None = None, *others: Observer
+    ) -> None:
+        self.address, self._state = address, state
         self.observers: list[Observer] = [state, *others] if state else []
 
     def begin(self, settings: Settings, data: str) -> None:
@@ -60,11 +62,11 @@ def watching(http: str | None, server: Server, settings: Settings, data: str) ->
     alive = server.is_responsive
     with serving_probes(Address.parse(http, "--http"), alive, alive, metrics.render, pages) as address:
         if address.host in ("0.0.0.0", "::"):
-            log.info("the live page is on port %d of every address of this machine", address.port)
+            log.info("serving the live page on %s", address)
         else:
             log.info("the live page is at http://%s/", address)
         try:
-            yield Watch(state, metrics)
+            yield Watch(address, state, metrics)
         except BaseException as error:
             state.ended_early(failed=isinstance(error, Exception))
             raise

@@ -103,7 +103,7 @@ class History:
                 break
             entry = dict(entry)
             # Whole numbers are several times cheaper to write than floats.
-            entry["flags_us"] = [[int(1e6 * at) for at in flags] for flags in entry.pop("flags_s")]
+            entry["flags_us"] = [[int(1e6 * at + 0.5) for at in flags] for flags in entry.pop("flags_s")]
             shown.append(entry)
         return shown[::-1]
 

@@ -1,0 +1,100 @@
+"""What `--http` costs the rounds while somebody watches the live page."""
+
+import contextlib
+import random
+import statistics
+import tempfile
+import time
+import urllib.request
+from collections.abc import Callable
+from concurrent.futures import Future, ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+from benchmarks.harness import NO_FAULTS, verdict
+from nestgrad.dashboard import watching
+from nestgrad.local.fleet import Fleet
+from nestgrad.local.serving import serving
+from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.observer import Observer
+from nestgrad.mainnode.optimisers.objective import Point
+from nestgrad.mainnode.run.folder import RunFolder
+from nestgrad.mainnode.run.training import Run, train
+from nestgrad.mainnode.settings import Settings
+
+DATA = "sample:breast-cancer"
+POLL_S = 0.5
+"""As in page.js."""
+PAIRS = 60
+
+
+class Done(Exception):
+    pass
+
+
+def fetch(url: str) -> int:
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as response:
+        return len(response.read())
+
+
+class Alternating(Observer):
+    """Turns the page on and off within one run, since two runs differ by more than the page costs."""
+
+    def __init__(self, observers: list[Observer], poll: Callable[[], Future[int]], pairs: int) -> None:
+        self._observers, self._poll = observers, poll
+        order = random.Random(0)
+        warm_up = [True] * 4
+        self._turns = warm_up + [on for _ in range(pairs) for on in order.sample([False, True], 2)]
+        self._warm_up = len(warm_up)
+        self._round_s: list[float] = []
+        self._began, self._rounds = time.perf_counter(), 0
+        self.polls: list[Future[int]] = []
+
+    def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
+        if self._turns[len(self._round_s)]:
+            for observer in self._observers:
+                observer.round_ended(outcome, point, started_at)
+        self._rounds += 1
+        if (now := time.perf_counter()) - self._began >= POLL_S:
+            self._round_s.append((now - self._began) / self._rounds)
+            self._began, self._rounds = now, 0
+            if len(self._round_s) == len(self._turns):
+                raise Done
+            if self._turns[len(self._round_s)]:
+                self.polls.append(self._poll())
+
+    def round_s(self, watched: bool) -> list[float]:
+        turns = list(zip(self._turns, self._round_s, strict=True))[self._warm_up :]
+        return [seconds for on, seconds in turns if on == watched]
+
+
+def measure(settings: Settings, viewer: ProcessPoolExecutor, pairs: int) -> None:
+    with (
+        tempfile.TemporaryDirectory() as out,
+        RunFolder(Path(out), settings) as folder,
+        serving(Fleet(settings.workers, NO_FAULTS)) as server,
+        watching("127.0.0.1:0", server, settings, DATA) as watch,
+    ):
+        url = f"http://{watch.address}/api/state"
+        turns = Alternating(watch.observers, lambda: viewer.submit(fetch, url), pairs)
+        with contextlib.suppress(Done):
+            train(Run(DATA, settings), folder, server, [turns])
+        answer_bytes = [poll.result() for poll in turns.polls][-1]
+    ratios = [on / off for on, off in zip(turns.round_s(True), turns.round_s(False), strict=True)]
+    low, _, high = statistics.quantiles(ratios)
+    error = 1.57 * (high - low) / len(ratios) ** 0.5  # 95% for a median, as in a notched box plot
+    round_ms, cluster = 1e3 * statistics.median(turns.round_s(False)), f"{settings.workers} workers"
+    print(f"{settings.scheme}, {cluster}: {round_ms:.2f} ms a round, {answer_bytes / 1e3:.0f} kB an answer")
+    verdict(f"  watched over unwatched (± {error:.3f})", statistics.median(ratios), at_most=1.02)
+
+
+def main(pairs: int = PAIRS) -> None:
+    with ProcessPoolExecutor(1, get_context("spawn")) as viewer:
+        viewer.submit(time.time).result()
+        for workers, scheme in ((8, "nested"), (32, "pool")):
+            endless = Settings(workers, 3, scheme, "gd", learning_rate=0.001, max_iter=10**9, tol=0)
+            measure(endless, viewer, pairs)
+
+
+if __name__ == "__main__":
+    main()
