@@ -6,7 +6,7 @@ import os
 import secrets
 import socket
 import time
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
 
 import grpc
@@ -47,7 +47,7 @@ class WorkerSettings:
     """How long to go on without a main node."""
     name: str = ""
     zone: str = ""
-    data_roots: tuple[str, ...] = ()
+    data_roots: Iterable[str] = ()
     """The paths and URLs under which it may read."""
     allow: Container[str] = ()
     """Each MODULE:FUNCTION that it may import."""
@@ -73,7 +73,7 @@ class _Worker:
         self._credentials = settings.access.channel_credentials()
         self._identity = secrets.token_hex(16)
         self._name = settings.name or f"{socket.gethostname()}/{os.getpid()}"
-        self._store = ChunkStore(settings.data_roots)
+        self._store = ChunkStore(settings.data_roots, self._name)
         self._returning = False
         self._damaged_shards = 0
 

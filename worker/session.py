@@ -15,10 +15,9 @@ from typing import Any
 import grpc
 
 from nestcore import messages as m
-from nestcore.chunks import decode_chunk
+from nestcore import queries
 from nestcore.delays import Faults
 from nestcore.errors import ProtocolError
-from nestcore.queries import make_task
 from nestcore.wire.codec import SERVICE, decode_order, encode_reports
 
 from .store import ChunkStore, Line
@@ -135,12 +134,11 @@ class Session:
             raise ProtocolError("a Grant whose tasks and coefficients do not fit together")
         keys = {chunk.key for chunks in grant.tasks for chunk in chunks}
         self._store.keep(keys)
-        fetched, tasks = len(keys - self._store.keys), []
+        fetched, tasks = sum(not self._store.keys >= {c.key for c in task} for task in grant.tasks), []
         try:
             for chunks in grant.tasks:
-                contents = [await self._store.load(chunk, self._line) for chunk in chunks]
-                rows = [decode_chunk(content, problem.features, problem.classes) for content in contents]
-                tasks.append(make_task(problem, list(zip(chunks, rows, strict=True)), self._allowed))
+                batches = await self._store.load_rows(chunks, problem, self._line)
+                tasks.append(queries.task_for(problem, chunks, batches, self._allowed))
         except grpc.aio.AioRpcError as error:
             if error.code() == grpc.StatusCode.NOT_FOUND:
                 return  # that job ended without us, and the next one brings its own Grant
