@@ -44,9 +44,14 @@ def _task_times(faults: Faults, rounds: int, workers: int, tasks: int) -> Floats
         rows = np.sort(np.random.default_rng(0).choice(len(trace), rounds, replace=False))
     steady_s = faults.delay_shift + trace[np.ix_(rows, np.arange(workers) % trace.shape[1])]
     random = np.random.default_rng(1)
-    steady_s[random.random(steady_s.shape) < faults.fail_prob] = math.inf
-    extra_s = random.standard_exponential((tasks, *steady_s.shape)) / faults.delay_rate
-    return np.asarray(np.moveaxis(steady_s + extra_s, 0, 2))
+
+    def uniform() -> Floats:
+        """Each worker's draws cover the range evenly (a Latin hypercube), which steadies the mean."""
+        strata = random.random(steady_s.shape).argsort(axis=0)
+        return np.asarray((strata + random.random(steady_s.shape)) / len(rows))
+
+    steady_s[uniform() < faults.fail_prob] = math.inf
+    return np.stack([steady_s - np.log1p(-uniform()) / faults.delay_rate for _ in range(tasks)], axis=2)
 
 
 def _layer_ends(ends_s: Floats) -> Floats:
