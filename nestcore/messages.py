@@ -2,11 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from nestcore.batch import Floats
 
 PROTOCOL_VERSION = 1
+
+# docs/protocol.md says what each ability means.
+FIRST_RELEASE_ABILITIES = frozenset({"query:gradient", "loss:logistic"})
+SESSION_ABILITIES = frozenset({"heartbeats", "overflow", "pool", "queries"})
+"""Those of a worker that depend on neither its queries nor its store."""
+MAIN_NODE_ABILITIES = frozenset({"heartbeats", "overflow", "partial", "failures"})
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,11 +65,30 @@ class Join:
     returning: bool = False
     protocol_version: int = PROTOCOL_VERSION
     abilities: frozenset[str] = frozenset()
+    zone: str = ""
 
 
 @dataclass(frozen=True, slots=True)
 class Ready:
     lease: int
+    loaded: tuple[int, ...] | None = None
+    """None for all tasks of the Grant."""
+
+
+Cause: TypeAlias = Literal["query", "input", "run", "temporary"]
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    cause: Cause
+    text: str
+    lease: int
+    round: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Keepalive:
+    pass
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,9 +100,11 @@ class Progress:
 class Result:
     round: int
     tasks: int
-    vector: Floats
+    vector: Floats | None
+    """None for an overflow."""
     plain: bool = False
     attempt: int = 0
+    groups: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,17 +113,28 @@ class Welcome:
     abilities: frozenset[str] = frozenset()
 
 
+Tasks: TypeAlias = Mapping[int, tuple[Chunk, ...]]
+"""The chunks of each shard or group, by its number, in the order of loading."""
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Grant:
     lease: int
     slot: int
-    tasks: tuple[tuple[Chunk, ...], ...]
+    tasks: Tasks
     coefficients: tuple[Floats, ...]
     signals: bool
     problem: Problem
     seed: int
     shards: tuple[Shard, ...] = ()
     """Sent in place of `tasks` to a worker without the ability "chunks"."""
+    groups_per_shard: int = 0
+    own: int = 0
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Hold:
+    tasks: Tasks
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,6 +155,14 @@ class Terminate:
     round: int
     tasks: int
     plain: bool = False
+    groups: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Requeue:
+    round: int
+    append: tuple[int, ...] = ()
+    skip: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,7 +170,8 @@ class Shutdown:
     failure: str = ""
 
 
-Report: TypeAlias = Join | Ready | Progress | Result
+Report: TypeAlias = Join | Ready | Progress | Result | Failure | Keepalive
 """From a worker to the main node."""
-Order: TypeAlias = Welcome | Grant | Standby | Assign | Terminate | Shutdown
+RoundOrder: TypeAlias = Assign | Requeue | Terminate
+Order: TypeAlias = Welcome | Grant | Hold | Standby | RoundOrder | Keepalive | Shutdown
 """From the main node to a worker."""

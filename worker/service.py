@@ -8,6 +8,7 @@ import socket
 import time
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import grpc
 import uvloop
@@ -15,11 +16,14 @@ import uvloop
 from nestcore import queries
 from nestcore.delays import Faults
 from nestcore.errors import InputError, ProtocolError, RunError
-from nestcore.messages import Join, Shutdown
+from nestcore.limits import Strikes
+from nestcore.messages import SESSION_ABILITIES, Join, Shutdown
 from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import client_options
 
 from .handshake import diagnose_tls
+from .heartbeat import Heartbeat, SilenceError
+from .lease import Supplies
 from .session import Session
 from .store import ChunkStore, DamagedShardError, Line
 from .tasks import InjectedCrashError
@@ -29,13 +33,14 @@ log = logging.getLogger(__name__)
 CRASH_EXIT_CODE = 70
 _REDIAL_S = (0.02, 0.5)
 _WELCOME_TIMEOUT_S = 15.0
+_REST_AFTER_FAILED_LOAD_S = 5.0
 _MOST_DAMAGED_SHARDS = 3
 _REFUSALS = {
     grpc.StatusCode.UNAUTHENTICATED,
     grpc.StatusCode.FAILED_PRECONDITION,
     grpc.StatusCode.INVALID_ARGUMENT,
-    grpc.StatusCode.UNIMPLEMENTED,
 }
+"""Not UNIMPLEMENTED, which is how the 404 of a proxy arrives while its routes change."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,7 @@ class WorkerSettings:
     def __post_init__(self) -> None:
         if not self.connect_timeout_s > 0:
             raise InputError(f"--connect-timeout must be above 0 seconds, not {self.connect_timeout_s:g}")
+        self.faults.check()
 
 
 def run_worker(
@@ -75,15 +81,18 @@ class _Worker:
         self._name = settings.name or f"{socket.gethostname()}/{os.getpid()}"
         self._store = ChunkStore(settings.data_roots, self._name)
         self._returning = False
-        self._damaged_shards = 0
+        self._damaged_shards = Strikes(_MOST_DAMAGED_SHARDS)
 
     async def serve(self) -> Shutdown:
         settings = self._settings
         alone_since, pause_s, announced = time.monotonic(), _REDIAL_S[0], False
         while True:
-            async with self._channel() as channel:
+            async with self._channel(grpc.aio) as channel:
                 line = Line(channel, settings.access.metadata())
-                session = Session(line, self._store, settings.faults, settings.allow.__contains__)
+                heartbeat = Heartbeat(self._identity, lambda: self._channel(grpc), line.metadata)
+                session = Session(
+                    Supplies(self._store, line, settings.allow.__contains__), settings.faults, heartbeat
+                )
                 patience_s = max(1.0, alone_since + settings.connect_timeout_s - time.monotonic())
                 ending = await self._attend(session, min(patience_s, _WELCOME_TIMEOUT_S))
             if isinstance(ending, Shutdown):
@@ -92,6 +101,8 @@ class _Worker:
                 self._on_connection(False)
                 log.warning("lost the main node (%s); reconnecting", ending)
                 alone_since, pause_s, announced = time.monotonic(), _REDIAL_S[0], True
+                if session.failed_to_load:
+                    pause_s = _REST_AFTER_FAILED_LOAD_S
             elif problem := await diagnose_tls(settings.connect, settings.access, ending):
                 raise RunError(f"cannot join the main node at {settings.connect}: {problem}")
             elif time.monotonic() - alone_since >= settings.connect_timeout_s:
@@ -100,18 +111,21 @@ class _Worker:
                     "check the address, or raise --connect-timeout"
                 )
             elif not announced:
-                log.info("waiting for the main node at %s", settings.connect)
+                log.info(
+                    "waiting for the main node at %s%s", settings.connect, f" ({ending})" * ("404" in ending)
+                )
                 announced = True
             await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, _REDIAL_S[1])
 
-    def _channel(self) -> grpc.aio.Channel:
+    def _channel(self, api: Any) -> Any:
+        """`api` is `grpc.aio`, or `grpc` for a blocking channel."""
         target, options = f"dns:///{self._settings.connect}", client_options()
         if self._credentials is None:
-            return grpc.aio.insecure_channel(target, options)
+            return api.insecure_channel(target, options)
         if name := self._settings.access.tls_server_name:
             options.append(("grpc.ssl_target_name_override", name))
-        return grpc.aio.secure_channel(target, self._credentials, options)
+        return api.secure_channel(target, self._credentials, options)
 
     async def _attend(self, session: Session, welcome_timeout_s: float) -> Shutdown | str:
         """Returns the Shutdown, or in words why the session ended, when another is worth trying."""
@@ -123,24 +137,34 @@ class _Worker:
             self._on_connection(True)
             log.info("joined the main node at %s", address)
 
-        abilities = queries.abilities() | self._store.abilities
-        join = Join(self._identity, self._name, self._store.keys, self._returning, abilities=abilities)
+        abilities = queries.abilities() | self._store.abilities | SESSION_ABILITIES
+        join = Join(
+            self._identity,
+            self._name,
+            self._store.keys,
+            self._returning,
+            abilities=abilities,
+            zone=self._settings.zone,
+        )
         try:
             async with asyncio.timeout(welcome_timeout_s) as timeout:
                 return await session.run(join, welcomed) or "it closed the stream"
         except TimeoutError:
             return "no answer"
+        except SilenceError as error:
+            return str(error)
         except InjectedCrashError:
             log.info("crashing, as --crash-prob asks")
             os._exit(CRASH_EXIT_CODE)
         except ProtocolError as error:
             raise RunError(f"the main node at {address} broke the protocol: it sent {error}") from None
         except DamagedShardError as error:
-            self._damaged_shards += 1
-            if self._damaged_shards >= _MOST_DAMAGED_SHARDS:
+            if self._damaged_shards.out(time.monotonic()):
                 raise RunError(f"{error}, again: check the main node's disk and the network") from None
             return str(error)
         except grpc.aio.AioRpcError as error:
             if error.code() in _REFUSALS:
                 raise RunError(f"the main node at {address} refused this worker: {error.details()}") from None
+            if error.code() == grpc.StatusCode.UNIMPLEMENTED:
+                return "what answers there has no such service, as a proxy says with 404"
             return error.details() or error.code().name

@@ -1,7 +1,7 @@
 """One connection to the main node: reads orders, loads shards, and drives the task loop.
 
-Everything runs on one thread. Tasks are computed in slices between turns of the event loop, so an order
-is acted on within a millisecond or two, and no lock or thread hand-over lies on a round's path.
+All but the heartbeat runs on one thread. Tasks are computed in slices between turns of the event loop,
+so an order is acted on within a millisecond or two, and no lock or thread hand-over lies on a round's path.
 """
 
 import asyncio
@@ -15,12 +15,12 @@ from typing import Any
 import grpc
 
 from nestcore import messages as m
-from nestcore import queries
 from nestcore.delays import Faults
 from nestcore.errors import ProtocolError
 from nestcore.wire.codec import SERVICE, decode_order, encode_reports
 
-from .store import ChunkStore, Line
+from .heartbeat import Heartbeat
+from .lease import Lease, Supplies
 from .tasks import TaskLoop
 
 log = logging.getLogger(__name__)
@@ -31,8 +31,9 @@ _TIMER_GRAIN_S = 0.0012
 
 
 class Session:
-    def __init__(self, line: Line, store: ChunkStore, faults: Faults, allowed: Callable[[str], bool]) -> None:
-        self._line, self._store, self._faults, self._allowed = line, store, faults, allowed
+    def __init__(self, supplies: Supplies, faults: Faults, heartbeat: Heartbeat) -> None:
+        self._supplies, self._line, self._faults, self._heartbeat = supplies, supplies.line, faults, heartbeat
+        self._main_abilities: frozenset[str] = frozenset()
         self._pumps: list[asyncio.Task[None]] = []
         self._loop = asyncio.get_running_loop()
         self._outcome: asyncio.Future[m.Shutdown | None] = self._loop.create_future()
@@ -41,7 +42,8 @@ class Session:
         self._tasks: TaskLoop | None = None
         self._next_slice: asyncio.Handle | None = None
         self._loading: asyncio.Task[None] | None = None
-        self.welcomed = False
+        self._lease: Lease | None = None
+        self.welcomed = self.failed_to_load = False
 
     async def run(self, join: m.Join, on_welcome: Callable[[], None]) -> m.Shutdown | None:
         """Serve until Shutdown, or until the stream ends (None) or breaks (AioRpcError)."""
@@ -76,11 +78,14 @@ class Session:
     async def _read(self, call: Any, on_welcome: Callable[[], None]) -> None:
         try:
             while isinstance(frame := await call.read(), bytes):
-                order = decode_order(frame)
+                order, self._heartbeat.heard_at = decode_order(frame), time.monotonic()
+                del frame  # it may be as large as θ
                 if self.welcomed:
                     self._obey(order)
                 elif isinstance(order, m.Welcome) and order.protocol_version == m.PROTOCOL_VERSION:
-                    self._pumps.append(self._spawn(self._store.attend(self._line, order.abilities)))
+                    self._main_abilities = order.abilities
+                    self._pumps.append(self._spawn(self._supplies.store.attend(self._line, order.abilities)))
+                    self._pumps.append(self._spawn(self._heartbeat.run(order.abilities)))
                     self.welcomed = True
                     on_welcome()
                 else:
@@ -96,6 +101,7 @@ class Session:
                 if self._outbox:
                     frame, self._outbox = encode_reports(self._outbox), []
                     await call.write(frame)
+                    del frame
         except (grpc.aio.AioRpcError, asyncio.InvalidStateError):
             pass  # the reader learns why, and may still find a Shutdown
 
@@ -106,15 +112,26 @@ class Session:
 
     def _obey(self, order: m.Order) -> None:
         match order:
-            case m.Assign() | m.Terminate() if self._tasks:
+            case m.Assign() | m.Terminate() | m.Requeue() if self._tasks:
                 if isinstance(order, m.Assign) and order.theta is not None:
                     # Unsent reports of an older round would only hold up a slow link.
-                    self._outbox = [r for r in self._outbox if getattr(r, "round", math.inf) >= order.round]
+                    self._outbox = [
+                        r
+                        for r in self._outbox
+                        if not isinstance(r, m.Progress | m.Result) or r.round >= order.round
+                    ]
                 self._post(self._tasks.receive(order, time.monotonic()))
                 self._schedule(self._tasks)
             case m.Grant():
                 self._vacate()
-                self._loading = self._spawn(self._load(order))
+                self._lease = Lease(order, self._supplies, self._main_abilities, self._loaded)
+                self._tasks = TaskLoop(order, self._lease.tasks, self._faults, self._main_abilities)
+                self._loading = self._spawn(self._lease.hold(order.tasks))
+            case m.Hold() if self._lease and self._loading:
+                self._loading.cancel()
+                self._loading = self._spawn(self._lease.hold(order.tasks))
+            case m.Keepalive():
+                self._post([order])
             case m.Standby():
                 self._vacate()
                 log.info("waiting as a spare")
@@ -125,27 +142,15 @@ class Session:
         for pending in (self._loading, self._next_slice):
             if pending:
                 pending.cancel()
-        self._tasks = self._loading = self._next_slice = None
+        self._tasks = self._lease = self._loading = self._next_slice = None
         self._outbox = []
 
-    async def _load(self, grant: m.Grant) -> None:
-        sizes, problem = [row.shape for row in grant.coefficients], grant.problem
-        if not grant.tasks or sizes not in ([], [(k + 1,) for k in range(len(grant.tasks))]):
-            raise ProtocolError("a Grant whose tasks and coefficients do not fit together")
-        keys = {chunk.key for chunks in grant.tasks for chunk in chunks}
-        self._store.keep(keys)
-        fetched, tasks = sum(not self._store.keys >= {c.key for c in task} for task in grant.tasks), []
-        try:
-            for chunks in grant.tasks:
-                batches = await self._store.load_rows(chunks, problem, self._line)
-                tasks.append(queries.task_for(problem, chunks, batches, self._allowed))
-        except grpc.aio.AioRpcError as error:
-            if error.code() == grpc.StatusCode.NOT_FOUND:
-                return  # that job ended without us, and the next one brings its own Grant
-            raise
-        self._tasks = TaskLoop(grant, tasks, self._faults)
-        self._post([m.Ready(grant.lease)])
-        log.info("ready in slot %d: %d shards, %d downloaded", grant.slot, len(grant.tasks), fetched)
+    def _loaded(self, report: m.Ready | m.Failure) -> None:
+        self.failed_to_load = isinstance(report, m.Failure)
+        self._outbox = [older for older in self._outbox if not isinstance(older, m.Ready)]
+        self._post([report])
+        if self._tasks:
+            self._schedule(self._tasks)
 
     def _schedule(self, tasks: TaskLoop) -> None:
         if self._next_slice:

@@ -1,12 +1,18 @@
-"""Which worker holds which slot. Pure: the caller supplies the time and sends the messages."""
+"""Which worker holds which slot, and who should take a vacant one. Pure: the caller supplies the time."""
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from nestcore.limits import MAX_WORKERS
+from nestcore.messages import Failure
 
 RETURN_GRACE_S = 2.0
 """When a main node restarts, former spares wait this long for the workers that have the shards."""
+DEMOTION_S = 600.0
+"""For this long after giving way to a spare, a worker gets only a slot that nobody else would take."""
 
 
 @dataclass(eq=False)
@@ -17,11 +23,26 @@ class Member:
     name: str
     held: frozenset[str]
     eligible_at: float
-    """Before this time it gets only a slot whose shards it holds."""
+    """Before this time it gets a slot only if it holds some of the job's chunks."""
     abilities: frozenset[str] = frozenset()
+    zone: str = ""
     slot: int | None = None
+    relieves: int | None = None
+    """The slot that it is loading while the holder works on."""
     lease: int = 0
+    wanted: Sequence[int] = ()
+    """The tasks that it has been told to hold."""
+    loaded: set[int] = field(default_factory=set)
+    working: bool = False
+    """It takes part in rounds, perhaps with some of its tasks still to load."""
     ready: bool = False
+    """It has loaded all tasks of its Grant."""
+    stalled: bool = False
+    """It held a round up, and has finished no task since."""
+    behind_since: float = math.inf
+    rounds_behind: int = 0
+    failure: Failure | None = None
+    """Why it cannot load its tasks."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,71 +50,104 @@ class WorkerView:
     name: str
     zone: str
     slot: int | None
-    state: str
+    state: Literal["loading", "ready", "stalled", "spare"]
+
+    @classmethod
+    def of(cls, member: Member) -> "WorkerView":
+        if (slot := member.slot) is None:
+            return cls(member.name, member.zone, None, "spare" if member.relieves is None else "loading")
+        return cls(
+            member.name,
+            member.zone,
+            slot,
+            "stalled" if member.stalled else "ready" if member.ready else "loading",
+        )
 
 
 class Membership:
     def __init__(self) -> None:
         self.members: dict[str, Member] = {}
-        self.holders: list[Member | None] = []
-        self.ready: dict[int, Member] = {}
-        self.deadline = math.inf
-        """When `seat_spares` may do more than it did last time."""
-        self._needs: Sequence[frozenset[str]] = ()
-        self._leases = itertools.count(1)
+        self.holders: dict[int, Member] = {}
+        self.leases = itertools.count(1)
+        self._demoted_until: dict[str, float] = {}
+        self.open_slots((), 0, False)
 
-    def open_slots(self, needs: Sequence[frozenset[str]]) -> None:
-        """Start afresh with one vacant slot for each set of shard digests."""
+    def open_slots(self, needs: Sequence[frozenset[str]], reach: int, spares_work: bool) -> None:
+        """Start afresh with a vacant slot for each set of chunks. Slots within `reach` share rows."""
         for member in self.members.values():
-            self._unseat(member)
-        self._needs, self.holders, self.deadline = needs, [None] * len(needs), math.inf
-
-    def remove(self, member: Member) -> None:
-        self._unseat(member)
-        del self.members[member.identity]
-
-    def mark_ready(self, member: Member, lease: int) -> bool:
-        if member.slot is None or member.ready or lease != member.lease:
-            return False
-        member.ready, member.held = True, self._needs[member.slot]
-        self.ready[member.slot] = member
-        return True
-
-    def seat_spares(self, now: float) -> list[Member]:
-        """Fill what slots can be filled, and return the members whose place changed."""
-        changed = []
-        for member in self._spares():
-            # Whoever needs no download goes first, even ahead of a holder that is still loading.
-            fitting = [s for s, need in enumerate(self._needs) if s not in self.ready and need <= member.held]
-            for slot in sorted(fitting, key=lambda slot: self.holders[slot] is not None):
-                if holder := self.holders[slot]:
-                    if self._needs[slot] <= holder.held:
-                        continue
-                    self._unseat(holder)
-                    changed.append(holder)
-                changed.append(self._seat(member, slot))
-                break
+            self.unseat(member)
+        self._needs, self._reach, self._spares_work = needs, reach, spares_work
+        self._keys = frozenset[str]().union(*needs)
         self.deadline = math.inf
-        for member in self._spares():
-            vacant = [slot for slot, holder in enumerate(self.holders) if holder is None]
-            if vacant and now < member.eligible_at:
-                self.deadline = min(self.deadline, member.eligible_at)
-            elif vacant:
-                slot = min(vacant, key=lambda slot: len(self._needs[slot] - member.held))
-                changed.append(self._seat(member, slot))
-        return list(dict.fromkeys(changed))
+        """When `seatings` may yield more than it did last time."""
 
-    def _spares(self) -> list[Member]:
-        return [member for member in self.members.values() if member.slot is None]
-
-    def _seat(self, member: Member, slot: int) -> Member:
-        self.holders[slot] = member
-        member.slot, member.lease = slot, next(self._leases)
-        member.held &= self._needs[slot]  # it drops the rest before loading
-        return member
-
-    def _unseat(self, member: Member) -> None:
+    def unseat(self, member: Member) -> None:
         if member.slot is not None:
-            self.holders[member.slot] = None
-            self.ready.pop(member.slot, None)
-        member.slot, member.ready = None, False
+            del self.holders[member.slot]
+        member.slot = member.relieves = member.failure = None
+        member.working = member.ready = member.stalled = False
+        member.lease, member.wanted, member.loaded = 0, (), set()
+        member.behind_since, member.rounds_behind = math.inf, 0
+
+    def demote(self, member: Member, now: float) -> None:
+        self._demoted_until = {key: until for key, until in self._demoted_until.items() if until > now}
+        self._demoted_until[member.identity] = now + DEMOTION_S
+
+    def is_demoted(self, member: Member, now: float) -> bool:
+        return now < self._demoted_until.get(member.identity, -math.inf)
+
+    def vacant(self) -> list[int]:
+        return [slot for slot in range(len(self._needs)) if slot not in self.holders]
+
+    def spares(self) -> list[Member]:
+        """The members that are free to take a slot, although they may be helping a pool meanwhile."""
+        return [
+            member
+            for member in self.members.values()
+            if member.relieves is None and (member.slot is None or member.slot >= len(self._needs))
+        ]
+
+    def seatings(self, now: float) -> Iterator[tuple[Member, int]]:
+        """Who should take which slot. The caller carries out each before asking for the next."""
+        for member in self.spares():
+            if member.held and not self.is_demoted(member, now) and (slots := self._loaded_already(member)):
+                yield member, min(slots, key=lambda slot: (slot in self.holders, self._clashes(member, slot)))
+        early = [m for m in self.spares() if now < m.eligible_at and self._keys.isdisjoint(m.held)]
+        self.deadline = min((member.eligible_at for member in early), default=math.inf)
+        spares, vacant = [member for member in self.spares() if member not in early], self.vacant()
+        while spares and vacant:
+            if len(spares) > len(vacant):
+                pairs = [(member, vacant[0]) for member in spares]
+            else:
+                pairs = [(spares[0], slot) for slot in vacant]
+            member, slot = min(pairs, key=lambda pair: self.cost(*pair, now))
+            spares.remove(member)
+            vacant.remove(slot)
+            yield member, slot
+        if self._spares_work:
+            extra = [slot for slot in range(len(self._needs), MAX_WORKERS) if slot not in self.holders]
+            yield from zip([member for member in spares if member.slot is None], extra, strict=False)
+
+    def cost(self, member: Member, slot: int, now: float) -> tuple[bool, int, int]:
+        """The less, the better this member suits this slot."""
+        return self.is_demoted(member, now), self._clashes(member, slot), len(self._needs[slot] - member.held)
+
+    def _loaded_already(self, member: Member) -> list[int]:
+        """Whoever needs no download goes first, even ahead of a holder that has only begun to load."""
+        return [
+            slot
+            for slot, need in enumerate(self._needs)
+            if need
+            and need <= member.held
+            and not ((holder := self.holders.get(slot)) and (holder.working or need <= holder.held))
+        ]
+
+    def _clashes(self, member: Member, slot: int) -> int:
+        """How many shards it would share with workers of its own zone."""
+        return sum(
+            self._reach + 1 - abs(step)
+            for step in (range(-self._reach, self._reach + 1) if member.zone else ())
+            if step
+            and (other := self.holders.get((slot + step) % len(self._needs)))
+            and other.zone == member.zone
+        )

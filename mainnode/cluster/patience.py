@@ -1,20 +1,20 @@
 """How long to wait for a worker, judged from recent rounds.
 
-Running out of patience is harmless: it adds requests and never discards work. So these err on the
-short side, and one freak round does not make the next ones wait longer.
+Running out of patience for results or with silence is harmless: it adds requests and never discards work.
+So those two err on the short side. One freak round does not make the next ones wait longer.
 """
 
+import math
 from collections import deque
 from dataclasses import dataclass, field
 
 _ROUNDS_REMEMBERED = 32
-_MARGIN = 4.0
 _BACKOFF_CEILING_S = 30.0
 
 
 class AdaptiveTimeout:
-    def __init__(self, floor_s: float, initial_s: float) -> None:
-        self._floor_s, self._initial_s = floor_s, initial_s
+    def __init__(self, floor_s: float, initial_s: float, margin: float = 4.0) -> None:
+        self._floor_s, self._initial_s, self._margin = floor_s, initial_s, margin
         self._recent_s: deque[float] = deque(maxlen=_ROUNDS_REMEMBERED)
 
     def observe(self, slowest_s: float) -> None:
@@ -25,7 +25,11 @@ class AdaptiveTimeout:
         if not self._recent_s:
             return self._initial_s
         upper_quartile = sorted(self._recent_s)[3 * (len(self._recent_s) - 1) // 4]
-        return max(self._floor_s, _MARGIN * upper_quartile)
+        return self.after(upper_quartile)
+
+    def after(self, slowest_s: float) -> float:
+        """What this one observation would call for."""
+        return max(self._floor_s, self._margin * slowest_s)
 
     @staticmethod
     def longer_than(last_s: float) -> float:
@@ -34,7 +38,11 @@ class AdaptiveTimeout:
 
 @dataclass
 class Patience:
+    """For one kind of query, since kinds differ in cost."""
+
     for_results: AdaptiveTimeout = field(default_factory=lambda: AdaptiveTimeout(0.05, 0.15))
     """From Terminate to Result, for a worker that has done the tasks."""
     for_silence: AdaptiveTimeout = field(default_factory=lambda: AdaptiveTimeout(0.25, 2.0))
     """From Assign to a worker's first flag."""
+    for_stall: AdaptiveTimeout = field(default_factory=lambda: AdaptiveTimeout(5.0, math.inf, margin=10.0))
+    """For any one task or result. With nothing to compare a worker with, it is never taken for stalled."""

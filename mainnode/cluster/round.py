@@ -1,42 +1,41 @@
 """One round, as a state machine: what happened and the time go in, orders for slots come out.
 
-Flags are counted until the scheme has a plan, and `Terminate` goes out, to its responders first. The paper
-ends there; real workers also die or freeze between their flag and their result. A plan is dropped when one
-of its responders is lost or overdue, and the round plans again without that worker, first setting the others
-back to work if their flags do not yet suffice. Every result that arrives is kept, whichever plan asked
-for it, and the first sufficient set is decoded.
-
-Separately, when too many slots stay silent for the round to end, it is issued to them again.
+This is what every scheme shares: who takes part, who has been silent and who has stalled. When too many slots
+stay silent for the round to end, it is issued to them again. `RingRound` and `PoolRound` add whom to ask for
+what, and how the results make the sum.
 """
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
 
 from nestcore.batch import Floats
-from nestcore.messages import GRADIENT, Assign, Query, Result, Terminate
-from nestcore.schemes.cover import Cover
-from nestcore.schemes.ring import IllConditionedError, Piece, Plan
-from nestcore.schemes.ring import RingScheme as Scheme
+from nestcore.messages import GRADIENT, Assign, Query, Result, RoundOrder, Terminate
 
 from .patience import Patience
+from .placement import Placement
 
-Orders: TypeAlias = list[tuple[int, Assign | Terminate]]
+Orders: TypeAlias = list[tuple[int, RoundOrder]]
 
-HEAD_START_S = 0.01
-"""How long after a plan's responders the other slots get their Terminate. Most rounds end sooner, and then
-the next Assign stops those slots without their messages having delayed the results."""
+_STALL_CHECK_S = 1.0
+_ALL_QUIET_S = 30.0
+"""While none of several workers has finished a task, the round may simply be dearer than those before."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Outcome:
-    """A decoded round. Times are in seconds from its first Assign."""
+    """A decoded round. Times are in seconds from its first Assign.
+
+    The lists with an entry per slot are longer than the job has workers when spares help a pool.
+    """
 
     round: int
     vector: Floats
+    """All inf if the sum is not finite."""
     latency_s: float
     decided_s: float
     layer: int
@@ -55,204 +54,222 @@ class Outcome:
     """For each slot, how many of its first flags were for its own rows."""
 
 
-class Round:
-    def __init__(
-        self, scheme: Scheme, number: int, theta: Floats, query: Query, patience: Patience, now: float
-    ) -> None:
-        self.number = number
-        self.query, self.answer_size = query, query.answer_size(theta)
+@dataclass(slots=True)
+class Slot:
+    """All that a round knows of one slot."""
+
+    attempts: int = 0
+    progress_s: list[float] = field(default_factory=list)
+    used: list[int] = field(default_factory=list)
+    own: int = 0
+    was_absent: bool = False
+    was_overdue: bool = False
+
+    # The rest is about the worker that is in it now.
+    loaded: Collection[int] = ()
+    first_attempt: int = 0
+    seated_at: float = 0.0
+    issued_at: float = 0.0
+    quiet_since: float = 0.0
+    """When it last reported, or else was given work."""
+    flags: int = 0
+    asked: dict[Terminate, float | None] = field(default_factory=dict)
+    """Each request, with its time while the answer is out and could have come at once."""
+    suspect: bool = False
+    """Its result is overdue, so plans are made without it."""
+    heard: bool = False
+    """It spoke since silence was last judged."""
+
+
+class Round(ABC):
+    def __init__(self, placement: Placement, assign: Assign, patience: Patience, now: float) -> None:
+        assert assign.theta is not None
+        self.number, self.answer_size = assign.round, assign.query.answer_size(assign.theta)
+        self.started_at = self.progress_at = now
+        """The second is when a task was last finished that had not been before."""
         self.outcome: Outcome | None = None
-        self._scheme, self._theta, self._patience, self._started = scheme, theta, patience, now
-        slots = range(scheme.workers)
-        self._attempts = [0 for _ in slots]
-        self._done = [0 for _ in slots]
-        self._progress_s: list[list[float]] = [[] for _ in slots]
-        self._issued_at: dict[int, float] = {}
-        """The slots that are present, with the time of their latest Assign."""
-        self._seated: dict[int, tuple[int, float]] = {}
-        """The attempt with which each slot's worker entered the round, and when."""
-        self._asked: dict[int, dict[tuple[int, bool], float | None]] = {}
-        """Per slot, each (tasks, plain) requested, with the time if an answer was due at once."""
-        self._results: dict[bool, dict[Piece, Floats]] = {False: {}, True: {}}
-        self._planner, self._plain = scheme, False
-        self._plan: Plan | None = None
+        self.stalled: list[int] = []
+        """The slots that owe work, and have been quiet far longer than their peers and earlier rounds."""
+        self.slots = [Slot(was_absent=True) for _ in range(placement.scheme.workers)]
+        self._present: dict[int, Slot] = {}
+        self._placement, self._assign, self._theta, self._patience = placement, assign, assign.theta, patience
         self._decided_at: float | None = None
-        self._suspects: set[int] = set()
-        self._heard: set[int] = set()
-        """Slots that spoke since silence was last judged."""
-        self._absent: set[int] = set()
-        self._overdue: set[int] = set()
         self._retries = 0
         self._silence_s = patience.for_silence.seconds()
-        self._silence_due = now + self._silence_s
-        self._results_due = self._others_due = math.inf
-        self._slowest_flag_s = self._slowest_result_s = 0.0
+        self._silence_due, self._results_due, self._stall_due = (
+            now + self._silence_s,
+            math.inf,
+            now + _STALL_CHECK_S,
+        )
+        self._slowest_flag_s = self._slowest_result_s = self._longest_task_s = 0.0
 
     @property
     def deadline(self) -> float:
         """When `time_passed` must be called at the latest."""
-        return min(self._others_due, self._results_due, self._silence_due)
+        return min(self._results_due, self._silence_due, self._stall_due)
 
-    def started(self, slots: Iterable[int]) -> Orders:
-        first = Assign(self.number, self._theta, 0, self.query)  # one object, so that it is serialised once
-        for slot in slots:
-            self._seat(slot, self._started)
-        self._absent = set(range(self._scheme.workers)) - self._issued_at.keys()
-        return [(slot, first) for slot in self._issued_at]
+    def started(self, loaded: Mapping[int, Collection[int]]) -> Orders:
+        """`loaded` has the tasks of each working slot, in collections that the caller keeps up to date."""
+        for index, tasks in loaded.items():
+            self._seat(index, tasks, self.started_at).was_absent = False
+        # One object for all, so that it is serialised once.
+        return [*((index, self._assign) for index in loaded), *self._changed(self.started_at)]
 
-    def worker_seated(self, slot: int, now: float) -> Orders:
+    def worker_seated(self, index: int, loaded: Collection[int], now: float) -> Orders:
         # A new attempt means new draws, or a worker would meet the same injected crash on every restart.
-        assign = Assign(self.number, self._theta, self._attempts[slot], self.query)
-        self._seat(slot, now)
-        return [(slot, assign), *self._advance(now)]
+        attempt = self._seat(index, loaded, now).first_attempt
+        return [(index, replace(self._assign, attempt=attempt)), *self._changed(now)]
 
-    def worker_lost(self, slot: int, now: float) -> Orders:
-        del self._issued_at[slot], self._asked[slot]
-        self._done[slot] = 0
-        self._suspects.discard(slot)
-        self._absent.add(slot)
-        if slot in self._awaited():
-            self._drop_plan()
-        return self._advance(now)
+    def worker_lost(self, index: int, now: float) -> Orders:
+        slot = self._present.pop(index)
+        slot.was_absent, slot.flags, slot.suspect = index < self._placement.scheme.workers, 0, False
+        self._spoke(index, slot, now)
+        self._left(index)
+        return self._changed(now)
 
-    def task_finished(self, slot: int, now: float) -> Orders:
-        if self._done[slot] >= self._scheme.depth:
+    def tasks_loaded(self, index: int, now: float) -> Orders:
+        self._present[index].quiet_since = now  # it may have been waiting for them
+        return self._changed(now)
+
+    def task_finished(self, index: int, now: float) -> Orders:
+        slot = self._present[index]
+        if not slot.flags:
+            self._slowest_flag_s = max(self._slowest_flag_s, now - slot.issued_at)
+        self._longest_task_s = max(self._longest_task_s, now - slot.quiet_since)
+        self._spoke(index, slot, now)
+        return self._flagged(index, slot, now)
+
+    def result_arrived(self, index: int, result: Result, now: float) -> Orders:
+        slot, request = (
+            self._present[index],
+            Terminate(self.number, result.tasks, result.plain, result.groups),
+        )
+        if not result.tasks or request not in slot.asked:
             return []
-        if not self._done[slot]:
-            self._slowest_flag_s = max(self._slowest_flag_s, now - self._issued_at[slot])
-        self._done[slot] += 1
-        self._heard.add(slot)
-        if len(self._progress_s[slot]) < self._done[slot]:  # a successor repeats its predecessor's tasks
-            self._progress_s[slot].append(now - self._started)
-        return self._advance(now)
-
-    def result_arrived(self, slot: int, result: Result, now: float) -> Orders:
-        request, held = (result.tasks, result.plain), self._results[result.plain]
-        if not result.tasks or request not in self._asked[slot]:
-            return []
-        if (asked_at := self._asked[slot][request]) is not None:
+        if (asked_at := slot.asked[request]) is not None:
             self._slowest_result_s = max(self._slowest_result_s, now - asked_at)
-            self._asked[slot][request] = None
-        first_attempt, seated_s = self._seated[slot]
-        if result.attempt == first_attempt and self._progress_s[slot]:  # any retry was needless: it was slow
-            self._slowest_flag_s = max(self._slowest_flag_s, self._progress_s[slot][0] - seated_s)
-        self._done[slot] = max(self._done[slot], result.tasks)
-        self._suspects.discard(slot)
-        self._heard.add(slot)
-        held.setdefault((slot, result.tasks), result.vector)
-        try:
-            weights = (self._planner if result.plain else self._scheme).decode(held)
-        except IllConditionedError:
-            # Wherever a component code can decode, plain sums can too, and they need no conditioning.
-            # Further coded results are still tried as they come.
-            if not self._plain:
-                self._planner, self._plain = Cover(self._scheme.workers, self._scheme.tolerance), True
-                self._drop_plan()
-            weights = None
-        if weights is None:
-            return self._advance(now)
-        vector = np.zeros_like(result.vector)
-        for piece, weight in weights.items():
-            vector += weight * held[piece]
-        self._finish(vector, list(weights), now)
-        return []
+            slot.asked[request] = None
+        if result.attempt == slot.first_attempt and slot.progress_s:  # any retry was needless: it was slow
+            first_flag_s = self.started_at + slot.progress_s[0] - slot.seated_at
+            self._slowest_flag_s = max(self._slowest_flag_s, first_flag_s)
+        slot.suspect = False
+        self._spoke(index, slot, now)
+        return self._answered(index, request, result.vector, now)
 
     def time_passed(self, now: float) -> Orders:
         orders: Orders = []
-        if self._plan and now >= self._others_due:
-            self._others_due = math.inf
-            others = [slot for slot in self._asked if slot not in self._plan.responders]
-            orders += self._ask(dict.fromkeys(others, self._plan.others), now)
         if now >= self._results_due:
-            late = self._awaited()
-            self._suspects.update(late)
-            self._overdue.update(late)
-            self._drop_plan()
-            orders += self._advance(now)
+            self._results_due = math.inf
+            for index in self._give_up_on_results():
+                self.slots[index].suspect = self.slots[index].was_overdue = True
+            orders += self._changed(now)
         if now >= self._silence_due:
             orders += self._issue_again(now)
+        if now >= self._stall_due:
+            self._stall_due, quiet_since = now + _STALL_CHECK_S, now - self._stall_s()
+            self.stalled = [
+                index
+                for index, slot in sorted(self._present.items())
+                if slot.quiet_since <= quiet_since and self._owes(index, slot)
+            ]
         return orders
 
-    def _seat(self, slot: int, now: float) -> None:
-        self._issued_at[slot] = now
-        self._seated[slot] = self._attempts[slot], now - self._started
-        self._attempts[slot] += 1
-        self._asked[slot] = {} if self._scheme.signals else {(self._scheme.depth, False): None}
+    @abstractmethod
+    def _entered(self, index: int, now: float) -> None: ...
 
-    def _awaited(self) -> list[int]:
-        """The responders of the current plan whose results are still out."""
-        held = self._results[self._plain]
-        return (
-            [piece[0] for piece in self._plan.responders.items() if piece not in held] if self._plan else []
-        )
+    @abstractmethod
+    def _left(self, index: int) -> None: ...
 
-    def _drop_plan(self) -> None:
-        self._plan, self._results_due, self._others_due = None, math.inf, math.inf
+    @abstractmethod
+    def _changed(self, now: float) -> Orders:
+        """Plan anew, since there are other workers or other tasks to plan with."""
 
-    def _advance(self, now: float) -> Orders:
-        if self._plan or not self._planner.signals:
-            return []
-        done = self._done
-        if self._suspects:
-            done = [0 if slot in self._suspects else count for slot, count in enumerate(done)]
-        if plan := self._planner.plan(done):
-            self._plan, self._results_due = plan, now + self._patience.for_results.seconds()
-            self._others_due = now + HEAD_START_S
-            if self._decided_at is None:
-                self._decided_at = now
-            return self._ask(plan.responders, now)
-        if self._decided_at is not None:  # the dropped plan stopped workers that are needed after all
-            return self._ask(dict.fromkeys(self._asked, self._scheme.depth), now)
-        return []
+    @abstractmethod
+    def _flagged(self, index: int, slot: Slot, now: float) -> Orders: ...
 
-    def _ask(self, counts: Mapping[int, int], now: float) -> Orders:
-        orders: Orders = []
-        for slot, tasks in counts.items():
-            asked, done = self._asked[slot], self._done[slot]
-            if slot in self._suspects or (tasks, self._plain) in asked:
-                continue
-            if tasks or not (asked or done == self._scheme.depth):  # a bare stop only for those still running
-                asked[tasks, self._plain] = now if 0 < tasks <= done else None
-                orders.append((slot, Terminate(self.number, tasks, self._plain)))
-        return orders
+    @abstractmethod
+    def _answered(self, index: int, request: Terminate, vector: Floats | None, now: float) -> Orders: ...
+
+    @abstractmethod
+    def _give_up_on_results(self) -> list[int]:
+        """Stop counting on the results that are out, and return their slots."""
+
+    @abstractmethod
+    def _has_tasks(self, index: int, slot: Slot) -> bool:
+        """Whether it should be computing now."""
+
+    def _owes(self, index: int, slot: Slot) -> bool:
+        return self._has_tasks(index, slot) or any(at is not None for at in slot.asked.values())
+
+    def _seat(self, index: int, loaded: Collection[int], now: float) -> Slot:
+        while len(self.slots) <= index:
+            self.slots.append(Slot())
+        slot = self._present[index] = self.slots[index]
+        slot.loaded, slot.asked, slot.heard = loaded, {}, False
+        slot.seated_at = slot.issued_at = slot.quiet_since = now
+        slot.first_attempt, slot.attempts = slot.attempts, slot.attempts + 1
+        self._entered(index, now)
+        return slot
+
+    def _spoke(self, index: int, slot: Slot, now: float) -> None:
+        slot.heard, slot.quiet_since = True, now
+        if index in self.stalled:
+            self.stalled.remove(index)
+
+    def _await_results(self, now: float) -> None:
+        self._results_due = now + self._patience.for_results.seconds()
+        if self._decided_at is None:
+            self._decided_at = now
+
+    def _stall_s(self) -> float:
+        patience = self._patience.for_stall
+        limits_s = [patience.seconds()]
+        if self._longest_task_s:
+            limits_s.append(patience.after(self._longest_task_s * self._placement.unevenness))
+        limit_s = max((seconds for seconds in limits_s if seconds < math.inf), default=math.inf)
+        return limit_s if self._longest_task_s or len(self._present) == 1 else max(limit_s, _ALL_QUIET_S)
 
     def _issue_again(self, now: float) -> Orders:
-        depth, present = self._scheme.depth, self._issued_at
-        working = {slot for slot in present if slot in self._heard or self._done[slot] == depth}
-        silent = [slot for slot in present if not self._done[slot]]
+        present, can_finish = self._present, self._placement.can_finish
+        silent = [index for index, slot in present.items() if not slot.flags and self._has_tasks(index, slot)]
+        working = {
+            index: slot.loaded
+            for index, slot in present.items()
+            if not slot.suspect and (slot.heard or not self._has_tasks(index, slot))
+        }
         orders: Orders = []
-        if (
-            silent
-            and self._scheme.can_finish(present)
-            and not self._scheme.can_finish(working - self._suspects)
-        ):
+        if silent and can_finish({i: slot.loaded for i, slot in present.items()}) and not can_finish(working):
             # A worker that is only slow takes no notice of this, so no work in progress is lost.
-            for slot in silent:
-                orders.append((slot, Assign(self.number, None, self._attempts[slot])))
-                self._attempts[slot] += 1
-                present[slot] = now
+            for index in silent:
+                slot = present[index]
+                orders.append((index, Assign(self.number, None, slot.attempts)))
+                slot.attempts, slot.issued_at = slot.attempts + 1, now
             self._retries += 1
             self._silence_s = self._patience.for_silence.longer_than(self._silence_s)
-        self._heard.clear()
+        for slot in present.values():
+            slot.heard = False
         self._silence_due = now + self._silence_s
         return orders
 
-    def _finish(self, vector: Floats, pieces: list[Piece], now: float) -> None:
+    def _finish(self, vector: Floats | None, now: float) -> None:
         self._patience.for_silence.observe(self._slowest_flag_s)
         self._patience.for_results.observe(self._slowest_result_s)
-        self._others_due = self._results_due = self._silence_due = math.inf
+        self._patience.for_stall.observe(max(self._longest_task_s, self._slowest_result_s))
+        slots, groups = self.slots, self._placement.tasks_per_shard
         self.outcome = Outcome(
             round=self.number,
-            vector=vector,
-            latency_s=now - self._started,
-            decided_s=(now if self._decided_at is None else self._decided_at) - self._started,
-            layer=max(tasks for _, tasks in pieces) - 1,
-            responders=[slot for slot, _ in pieces],
+            vector=np.full(self.answer_size, math.inf) if vector is None else vector,
+            latency_s=now - self.started_at,
+            decided_s=(now if self._decided_at is None else self._decided_at) - self.started_at,
+            layer=(max(len(slot.used) for slot in slots) - 1) // groups,
+            responders=[index for index, slot in enumerate(slots) if slot.used],
             retries=self._retries,
-            progress_s=self._progress_s,
-            absent=sorted(self._absent),
-            overdue=sorted(self._overdue),
-            query=self.query,
+            progress_s=[slot.progress_s for slot in slots],
+            absent=[index for index, slot in enumerate(slots) if slot.was_absent],
+            overdue=[index for index, slot in enumerate(slots) if slot.was_overdue],
+            query=self._assign.query,
             theta=self._theta,
-            used=[list(range(dict(pieces).get(slot, 0))) for slot in range(self._scheme.workers)],
+            used=[slot.used for slot in slots],
+            groups=groups,
+            own=[slot.own for slot in slots],
         )

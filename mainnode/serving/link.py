@@ -23,6 +23,8 @@ class Link:
         self._mailbox = Mailbox()
         self._has_mail = asyncio.Event()
         self._allowance, self._counted_at = float(REPORT_BURST), now
+        self.silent_checks = 0
+        """How many checks for signs of life have passed since the last such sign."""
         self.ended: asyncio.Future[tuple[grpc.StatusCode, str]] = asyncio.get_running_loop().create_future()
 
     def send(self, order: Order, replies: int) -> None:

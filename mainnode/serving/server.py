@@ -12,6 +12,8 @@ import os
 import queue
 import socket
 import threading
+import time
+import weakref
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, TypeVar
 
@@ -37,10 +39,27 @@ _FAREWELL_S = 1.0
 """How long Shutdown may take to reach the workers. A frozen one is not waited for."""
 
 
+_servers: "weakref.WeakSet[Server]" = weakref.WeakSet()
+
+
+def _fail_fits(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """After an exception in a callback or a task, the round may never end. So the fit must."""
+    error = context.get("exception")
+    # gRPC's poller raises the first, harmlessly, when the process has a second event loop.
+    if isinstance(error, BlockingIOError | grpc.aio.BaseError | grpc.RpcError):
+        return
+    if isinstance(error, Exception) and (running := [server for server in _servers if server._has_job]):
+        for server in running:
+            server._fail(error)
+    else:
+        loop.default_exception_handler(context)
+
+
 @functools.cache
 def _background_loop() -> tuple[asyncio.AbstractEventLoop, int]:
     """The loop, and the process that it runs in."""
     loop = uvloop.new_event_loop()
+    loop.set_exception_handler(_fail_fits)
     threading.Thread(target=loop.run_forever, name="nestgrad-main-node", daemon=True).start()
     return loop, os.getpid()
 
@@ -51,8 +70,13 @@ class Server:
     def __init__(self, listen: Address, access: Access) -> None:
         access.check_exposure(listen)
         self._loop, self._pid = _background_loop()
-        self._outcomes: queue.SimpleQueue[Outcome | Exception] = queue.SimpleQueue()
+        self._outcomes: queue.SimpleQueue[tuple[object, Outcome | Exception]] = queue.SimpleQueue()
+        """Each with the request that it answers, or with None for a failure that ends any."""
+        self._has_job = False
         self.address = Address(listen.host, self._call(self._start(listen, access)))
+
+    def _fail(self, error: Exception) -> None:
+        self._outcomes.put((None, error))
 
     def _call(self, coroutine: Coroutine[Any, Any, Value]) -> Value:
         if os.getpid() != self._pid:
@@ -62,7 +86,8 @@ class Server:
 
     async def _start(self, listen: Address, access: Access) -> int:
         credentials = access.server_credentials()
-        self._service = ClusterService(access, self._outcomes.put)
+        self._service = ClusterService(access, self._fail)
+        _servers.add(self)
         self.data = self._service.data
         self._server = grpc.aio.server(
             handlers=[self._service.handler(), *self.data.handlers()], options=server_options()
@@ -89,15 +114,18 @@ class Server:
 
     def census(self) -> tuple[int, int]:
         """How many workers are connected, and how many of them are ready in a slot."""
-        membership = self._service.coordinator.membership
-        return len(membership.members), len(membership.ready)
+        views = self.snapshot()
+        return len(views), sum(view.state in ("ready", "stalled") for view in views)
 
     def snapshot(self) -> list[WorkerView]:
         """The connected workers. Any thread may ask, and it never waits."""
-        return [
-            WorkerView(m.name, "", m.slot, "spare" if m.slot is None else "ready" if m.ready else "loading")
-            for m in list(self._service.coordinator.membership.members.values())
-        ]
+        return list(map(WorkerView.of, list(self._service.coordinator.membership.members.values())))
+
+    def open_round(self) -> tuple[int, float, list[int]] | None:
+        """The number of the round under way, its age in seconds, and each slot's finished tasks."""
+        if not (rounds := self._service.coordinator.rounds) or not (round := rounds.round):
+            return None
+        return round.number, time.monotonic() - round.started_at, [len(s.progress_s) for s in round.slots]
 
     def lacking(self, ability: str) -> list[str]:
         """The names of the connected workers without this ability."""
@@ -113,26 +141,43 @@ class Server:
 
         while not self._outcomes.empty():  # an interrupted job may have left one
             self._outcomes.get()
-        self._call(switch(job))
         try:
+            self._has_job = True
+            self._call(switch(job))
             yield
         finally:
+            self._has_job = False
             self._call(switch(None))
+        while not self._outcomes.empty():
+            request, outcome = self._outcomes.get()
+            if request is None and isinstance(outcome, Exception):
+                raise outcome
 
     def run_round(
         self, number: int, theta: Floats, while_waiting: Callable[[], None], query: Query = GRADIENT
     ) -> Outcome:
-        """Block until the round is decoded, calling `while_waiting` every half second."""
-        self._loop.call_soon_threadsafe(self._service.start_round, number, theta, query)
+        """Block until the round is decoded, calling `while_waiting` every half second.
+
+        After a `QueryError`, an `UnsupportedError` or an interruption, the job may be asked again.
+        """
+        if not self._has_job:
+            raise RunError("a round needs a running job")
+        this_request = object()
+
+        def deliver(outcome: Outcome | Exception) -> None:
+            self._outcomes.put((this_request, outcome))
+
+        self._loop.call_soon_threadsafe(self._service.start_round, number, theta, query, deliver)
         while True:
             try:
-                outcome = self._outcomes.get(timeout=0.5)
+                request, outcome = self._outcomes.get(timeout=0.5)
             except queue.Empty:
                 while_waiting()
                 continue
-            if isinstance(outcome, Exception):
-                raise outcome
-            return outcome
+            if request in (this_request, None):
+                if isinstance(outcome, Exception):
+                    raise outcome
+                return outcome
 
     def dismiss(self, failure: str = "") -> None:
         """Tell workers that training is over. Without this they wait for a main node to come back."""
@@ -148,8 +193,7 @@ class Server:
 
     async def _close(self) -> None:
         await self._health.enter_graceful_shutdown()
-        for link in self._service.links.values():
-            link.end(grpc.StatusCode.UNAVAILABLE, "the main node is stopping")
+        self._service.close()
         await self._server.stop(grace=_FAREWELL_S / 4)
 
 

@@ -15,14 +15,20 @@ from nestcore import messages as m
 from nestcore.batch import Floats
 from nestcore.errors import ProtocolError, RunError
 from nestcore.limits import MAX_CHUNKS, MAX_WORKERS
+from nestcore.schemes.pool import MOST_GROUPS_PER_SHARD
 from nestcore.wire.access import Access
-from nestcore.wire.codec import SERVICE, decode_reports, encode_order
+from nestcore.wire.channels import SILENCE_LIMIT_S
+from nestcore.wire.cluster_pb2 import HeartbeatRequest
+from nestcore.wire.codec import SERVICE, decode_reports, encode_order, parse
 
-from ..cluster.coordinator import Announce, Coordinator, Deliver, Expel, GiveUp, Instruction, Job, Send
+from ..cluster.coordinator import Coordinator
+from ..cluster.instructions import Announce, Deliver, Expel, Instruction, Job, Send, ShortageError
 from ..cluster.membership import Member
 from ..cluster.round import Outcome
 from ..loading.service import DataService
 from .link import MAX_REPORTS_PER_FRAME, Link
+
+__all__ = ["ClusterService", "ShortageError"]
 
 log = logging.getLogger(__name__)
 
@@ -30,39 +36,52 @@ MAX_STREAMS = 4 * MAX_WORKERS
 JOIN_TIMEOUT_S = 10.0
 _LONGEST_NAME = 128
 _REFUSAL_LOG_INTERVAL_S = 5.0
-
-
-class ShortageError(RunError):
-    """Too few workers, for too long."""
+_CHECK_INTERVAL_S = 1.0
+_CHECKS_PER_KEEPALIVE = 10
+_LONGEST_DEAFNESS_S = 60.0
+"""A worker that reads no orders for this long, and has no task that could keep it from them, has hung."""
 
 
 class ClusterService:
-    def __init__(self, access: Access, deliver: Callable[[Outcome | Exception], None]) -> None:
-        self._access, self._deliver = access, deliver
+    def __init__(self, access: Access, fail: Callable[[Exception], None]) -> None:
+        """`fail` is given every error that should end the fit, whether or not a round is open."""
+        self._access, self._fail = access, fail
+        self._deliver: Callable[[Outcome | Exception], None] = lambda outcome: None
         self._loop = asyncio.get_running_loop()
         self.coordinator = Coordinator()
         self.links: dict[Member, Link] = {}
         self._streams = 0
-        self.data = DataService(self._admits, deliver)
+        self.data = DataService(self._admits, fail)
         self._announce: Callable[[Announce], None] = lambda announcement: None
         self._shutdown: m.Shutdown | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
         self._last_encoded: tuple[m.Order | None, bytes] = (None, b"")
         self._refusal_logged_at = -math.inf
+        self._checks = 0
+        self._next_check = self._loop.call_later(_CHECK_INTERVAL_S, self._check_links)
+
+    def close(self) -> None:
+        self._next_check.cancel()
+        for link in self.links.values():
+            link.end(StatusCode.UNAVAILABLE, "the main node is stopping")
 
     def handler(self) -> grpc.GenericRpcHandler:
         # No serialisers: θ is encoded once for all workers, and malformed bytes are ours to refuse.
         calls: dict[str, Any] = {
             "Session": grpc.stream_stream_rpc_method_handler(self._session),
+            "Heartbeat": grpc.unary_unary_rpc_method_handler(self._heartbeat),
         }
         return grpc.method_handlers_generic_handler(SERVICE, calls)
 
     def set_job(self, job: Job | None, announce: Callable[[Announce], None]) -> None:
-        self._announce = announce
+        self._announce, self._last_encoded = announce, (None, b"")
         self._execute(self.coordinator.job_changed(job, monotonic()))
 
-    def start_round(self, number: int, theta: Floats, query: m.Query) -> None:
+    def start_round(
+        self, number: int, theta: Floats, query: m.Query, deliver: Callable[[Outcome | Exception], None]
+    ) -> None:
+        self._deliver = deliver
         self._execute(self.coordinator.round_requested(number, theta, query, monotonic()))
 
     def dismiss(self, shutdown: m.Shutdown) -> None:
@@ -72,8 +91,8 @@ class ClusterService:
             link.send(shutdown, 0)
 
     def _execute(self, instructions: list[Instruction]) -> None:
-        job = self.coordinator.job
-        replies = job.scheme.depth + 1 if job else 1
+        rounds = self.coordinator.rounds
+        replies = MOST_GROUPS_PER_SHARD + (rounds.job.scheme.depth + 1 if rounds else 0)
         for instruction in instructions:
             match instruction:
                 case Send():
@@ -81,12 +100,13 @@ class ClusterService:
                 case Deliver():
                     self._deliver(instruction.outcome)
                 case Announce():
-                    self._announce(instruction)
+                    try:
+                        self._announce(instruction)
+                    except Exception as error:  # an observer's; the other instructions still hold
+                        self._fail(error)
                 case Expel():
                     code = StatusCode.INVALID_ARGUMENT if instruction.at_fault else StatusCode.ABORTED
                     self.links[instruction.member].end(code, instruction.reason)
-                case GiveUp():
-                    self._deliver(ShortageError(instruction.reason))
         # A timer that fires early does no harm, so it is only ever moved forward.
         deadline = self.coordinator.deadline
         if deadline < self._timer_due:
@@ -98,6 +118,37 @@ class ClusterService:
     def _time_passed(self) -> None:
         self._timer, self._timer_due = None, math.inf
         self._execute(self.coordinator.time_passed(monotonic()))
+
+    def _check_links(self) -> None:
+        """Silence is counted in checks, so that a pause of this process is not held against the workers."""
+        self._checks += 1
+        self._next_check = self._loop.call_later(_CHECK_INTERVAL_S, self._check_links)
+        for member, link in self.links.items():
+            if "heartbeats" in member.abilities:
+                link.silent_checks += 1
+                if link.silent_checks * _CHECK_INTERVAL_S > SILENCE_LIMIT_S:
+                    reason = f"it gave no sign of life for {SILENCE_LIMIT_S:g} s (paused, frozen or cut off)"
+                    link.end(StatusCode.UNAVAILABLE, reason)
+                elif self._checks % _CHECKS_PER_KEEPALIVE == 0:
+                    link.send(m.Keepalive(), 1)
+
+    async def _heartbeat(self, data: bytes, context: Any) -> bytes:
+        request = HeartbeatRequest()
+        try:
+            parse(data, request)
+        except ProtocolError as error:
+            self._refuse(context, StatusCode.INVALID_ARGUMENT, f"it sent {error}")
+            return b""
+        if not self._admits(context):
+            return b""
+        if (member := self.coordinator.membership.members.get(request.identity)) in self.links and member:
+            self.links[member].silent_checks = 0
+            if request.busy_s > _LONGEST_DEAFNESS_S and not member.working:
+                reason = f"it has read no orders for {request.busy_s:.0f} s"
+                self.links[member].end(StatusCode.UNAVAILABLE, reason)
+        else:
+            context.set_code(StatusCode.NOT_FOUND)
+        return b""
 
     def _encode(self, order: m.Order) -> bytes:
         if order != self._last_encoded[0]:
@@ -130,8 +181,14 @@ class ClusterService:
         try:
             if join := await self._read_join(context):
                 await self._attend(join, context)
+        except Exception as error:  # gRPC would only log it
+            self._crashed(error)
         finally:
             self._streams -= 1
+
+    def _crashed(self, error: BaseException) -> None:
+        if not isinstance(error, grpc.aio.BaseError | grpc.RpcError):
+            self._fail(error if isinstance(error, Exception) else RunError(str(error)))
 
     async def _read_join(self, context: Any) -> m.Join | None:
         try:
@@ -148,9 +205,10 @@ class ClusterService:
                 )
                 self._refuse(context, StatusCode.FAILED_PRECONDITION, reason)
             elif (
-                max(len(join.name), len(join.identity)) > _LONGEST_NAME or len(join.held_digests) > MAX_CHUNKS
+                max(len(join.name), len(join.identity), len(join.zone)) > _LONGEST_NAME
+                or len(join.held_digests) > MAX_CHUNKS
             ):
-                raise ProtocolError(f"a name of over {_LONGEST_NAME} characters, or too many shards")
+                raise ProtocolError(f"a name or zone of over {_LONGEST_NAME} characters, or too many shards")
             else:
                 return join
         except TimeoutError:
@@ -162,7 +220,7 @@ class ClusterService:
     async def _attend(self, join: m.Join, context: Any) -> None:
         async def encode(order: m.Order) -> bytes:
             if isinstance(order, m.Grant) and "chunks" not in join.abilities:
-                order = replace(order, shards=await self.data.as_shards(order.tasks))
+                order = replace(order, shards=await self.data.as_shards(list(order.tasks.values())))
             elif isinstance(order, m.Welcome):
                 order = replace(order, abilities=order.abilities | self.data.abilities)
             return self._encode(order)
@@ -176,9 +234,8 @@ class ClusterService:
         reason = "its connection broke"
 
         def stopped(pump: asyncio.Task[None]) -> None:
-            error = None if pump.cancelled() else pump.exception()
-            if error and not isinstance(error, grpc.aio.BaseError | grpc.RpcError):
-                self._deliver(error if isinstance(error, Exception) else RunError(str(error)))  # our own bug
+            if not pump.cancelled() and (error := pump.exception()):
+                self._crashed(error)
             link.end(StatusCode.UNAVAILABLE, reason)
 
         pumps = [asyncio.create_task(self._read(member, link, context)), asyncio.create_task(link.write())]
@@ -201,6 +258,8 @@ class ClusterService:
                 if not link.within_rate(len(reports), now):
                     link.end(StatusCode.RESOURCE_EXHAUSTED, "it sent far more messages than were asked for")
                     return
+                link.silent_checks = 0
                 self._execute(self.coordinator.reports_arrived(member, reports, now))
+                del frame, reports  # or each stream would keep its last answer twice
         except ProtocolError as error:
             link.end(StatusCode.INVALID_ARGUMENT, f"it sent {error}")

@@ -6,10 +6,15 @@ from nestcore.limits import MAX_MESSAGE_BYTES
 
 Options: TypeAlias = list[tuple[str, int | str]]
 
-PING_INTERVAL_MS = 2_000
-PING_TIMEOUT_MS = 6_000
-"""Rounds go on without a silent worker long before this; it only decides when its slot is freed.
-gRPC's own threads answer pings, so a worker that computes for minutes keeps its slot."""
+HEARTBEAT_INTERVAL_S = 2.0
+SILENCE_LIMIT_S = 8.0
+"""Without a sign of life for this long, either end gives the session up. Rounds go on without a silent worker
+long before; this only decides when its slot is freed."""
+
+PING_INTERVAL_MS = 10_000
+PING_TIMEOUT_MS = 120_000
+"""Pings catch only what heartbeats cannot: a dead connection between live ends, and a worker of the first
+release. They queue behind other data, so a short timeout would cut a slow link."""
 
 _BOTH_ENDS: Options = [
     # The default of 4 MiB is less than a wide model's θ, and past it the reader just sees end of stream.
@@ -29,8 +34,8 @@ def server_options() -> Options:
         *_BOTH_ENDS,
         # Otherwise a second main node silently shares the port.
         ("grpc.so_reuseport", 0),
-        # Otherwise the workers' pings count as abuse, and end the connection.
-        ("grpc.http2.min_ping_interval_without_data_ms", PING_INTERVAL_MS // 4),
+        # Otherwise the workers' pings count as abuse, and end the connection. Some send one every 2 s.
+        ("grpc.http2.min_ping_interval_without_data_ms", 500),
         ("grpc.http2.max_ping_strikes", 0),
     ]
 

@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class ClusterServiceStub:
-    """Served by the main node. Both calls carry the join token as `authorization: Bearer TOKEN`.
+    """Served by the main node. Every call carries the join token as `authorization: Bearer TOKEN`.
     """
 
     def __init__(self, channel):
@@ -45,10 +45,15 @@ class ClusterServiceStub:
                 request_serializer=nestcore_dot_wire_dot_cluster__pb2.FetchShardRequest.SerializeToString,
                 response_deserializer=nestcore_dot_wire_dot_cluster__pb2.FetchShardResponse.FromString,
                 _registered_method=True)
+        self.Heartbeat = channel.unary_unary(
+                '/nestgrad.v1.ClusterService/Heartbeat',
+                request_serializer=nestcore_dot_wire_dot_cluster__pb2.HeartbeatRequest.SerializeToString,
+                response_deserializer=nestcore_dot_wire_dot_cluster__pb2.HeartbeatResponse.FromString,
+                _registered_method=True)
 
 
 class ClusterServiceServicer:
-    """Served by the main node. Both calls carry the join token as `authorization: Bearer TOKEN`.
+    """Served by the main node. Every call carries the join token as `authorization: Bearer TOKEN`.
     """
 
     def Session(self, request_iterator, context):
@@ -60,6 +65,14 @@ class ClusterServiceServicer:
 
     def FetchShard(self, request, context):
         """A call of its own, so that loading never delays a round.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Heartbeat(self, request, context):
+        """Shows each end that the other is alive. A worker makes this call from a thread and on a connection of
+        their own, so that it waits behind neither a long task nor a large message. NOT_FOUND: no such session.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -78,6 +91,11 @@ def add_ClusterServiceServicer_to_server(servicer, server):
                     request_deserializer=nestcore_dot_wire_dot_cluster__pb2.FetchShardRequest.FromString,
                     response_serializer=nestcore_dot_wire_dot_cluster__pb2.FetchShardResponse.SerializeToString,
             ),
+            'Heartbeat': grpc.unary_unary_rpc_method_handler(
+                    servicer.Heartbeat,
+                    request_deserializer=nestcore_dot_wire_dot_cluster__pb2.HeartbeatRequest.FromString,
+                    response_serializer=nestcore_dot_wire_dot_cluster__pb2.HeartbeatResponse.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'nestgrad.v1.ClusterService', rpc_method_handlers)
@@ -87,7 +105,7 @@ def add_ClusterServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class ClusterService:
-    """Served by the main node. Both calls carry the join token as `authorization: Bearer TOKEN`.
+    """Served by the main node. Every call carries the join token as `authorization: Bearer TOKEN`.
     """
 
     @staticmethod
@@ -134,6 +152,33 @@ class ClusterService:
             '/nestgrad.v1.ClusterService/FetchShard',
             nestcore_dot_wire_dot_cluster__pb2.FetchShardRequest.SerializeToString,
             nestcore_dot_wire_dot_cluster__pb2.FetchShardResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Heartbeat(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/nestgrad.v1.ClusterService/Heartbeat',
+            nestcore_dot_wire_dot_cluster__pb2.HeartbeatRequest.SerializeToString,
+            nestcore_dot_wire_dot_cluster__pb2.HeartbeatResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -18,6 +18,14 @@ SERVICE = pb.DESCRIPTOR.services_by_name["ClusterService"].full_name
 DTYPE = "<f8"
 _NUMPY_DTYPE = np.dtype(DTYPE)
 _SHORT_FRAME_BYTES = 48
+_LONG_ARRAY = 2**15
+"""From this many numbers, an array is copied straight into its frame. Protobuf would copy it four times."""
+_CAUSES: dict[m.Cause, pb.Failure.Cause] = {
+    "query": pb.Failure.CAUSE_QUERY,
+    "input": pb.Failure.CAUSE_INPUT,
+    "run": pb.Failure.CAUSE_RUN,
+    "temporary": pb.Failure.CAUSE_TEMPORARY,
+}
 
 
 def encode_order(order: m.Order) -> bytes:
@@ -25,13 +33,28 @@ def encode_order(order: m.Order) -> bytes:
     match order:
         case m.Assign():
             frame.assign.round, frame.assign.attempt = order.round, order.attempt
-            if order.theta is not None:
-                _pack(order.theta, frame.assign.theta)
             if order.query is not m.GRADIENT:
                 _pack_query(order.query, frame.assign.query)
+            if order.theta is not None and order.theta.size >= _LONG_ARRAY:
+                theta = _field(pb.Assign.THETA_FIELD_NUMBER, _array_parts(order.theta))
+                assign = [frame.assign.SerializeToString(), *theta]
+                return b"".join(_field(pb.SessionResponse.ASSIGN_FIELD_NUMBER, assign))
+            if order.theta is not None:
+                _pack(order.theta, frame.assign.theta)
         case m.Terminate():
             body = frame.terminate
             body.round, body.tasks, body.plain = order.round, order.tasks, order.plain
+            if order.groups:
+                body.groups.extend(order.groups)
+        case m.Requeue():
+            frame.requeue.round = order.round
+            frame.requeue.append.extend(order.append)
+            frame.requeue.skip.extend(order.skip)
+        case m.Hold():
+            frame.hold.SetInParent()
+            _pack_tasks(order.tasks, frame.hold)
+        case m.Keepalive():
+            frame.keepalive.SetInParent()
         case m.Grant():
             _pack_grant(order, frame.grant)
         case m.Welcome():
@@ -55,7 +78,13 @@ def decode_order(data: bytes) -> m.Order:
             return m.Assign(assign.round, theta, assign.attempt, query)
         case "terminate":
             body = frame.terminate
-            return m.Terminate(body.round, body.tasks, body.plain)
+            return m.Terminate(body.round, body.tasks, body.plain, tuple(body.groups))
+        case "requeue":
+            return m.Requeue(frame.requeue.round, tuple(frame.requeue.append), tuple(frame.requeue.skip))
+        case "hold":
+            return m.Hold(_unpack_tasks(frame.hold.tasks))
+        case "keepalive":
+            return m.Keepalive()
         case "grant":
             return _unpack_grant(frame.grant)
         case "welcome":
@@ -68,9 +97,9 @@ def decode_order(data: bytes) -> m.Order:
 
 
 def encode_reports(reports: Iterable[m.Report]) -> bytes:
-    frame = pb.SessionRequest()
+    parts: list[bytes | memoryview] = []
     for report in reports:
-        entry = frame.reports.add()
+        entry = pb.Report()
         match report:
             case m.Progress():
                 entry.progress.round, entry.progress.done = report.round, True
@@ -78,16 +107,38 @@ def encode_reports(reports: Iterable[m.Report]) -> bytes:
                 body = entry.result
                 body.round, body.tasks, body.plain = report.round, report.tasks, report.plain
                 body.attempt = report.attempt
-                _pack(report.vector, body.vector)
+                if report.groups:
+                    body.groups.extend(report.groups)
+                if report.vector is None:
+                    body.overflow = True
+                elif report.vector.size < _LONG_ARRAY:
+                    _pack(report.vector, body.vector)
+                else:
+                    vector = _field(pb.Result.VECTOR_FIELD_NUMBER, _array_parts(report.vector))
+                    result = _field(pb.Report.RESULT_FIELD_NUMBER, [body.SerializeToString(), *vector])
+                    parts += _field(pb.SessionRequest.REPORTS_FIELD_NUMBER, result)
+                    continue
             case m.Ready():
-                entry.ready.lease = report.lease
+                entry.ready.lease, entry.ready.partial = report.lease, report.loaded is not None
+                entry.ready.loaded.extend(report.loaded or ())
+            case m.Failure():
+                failure = entry.failure
+                failure.cause, failure.lease, failure.round = (
+                    _CAUSES[report.cause],
+                    report.lease,
+                    report.round,
+                )
+                failure.text = report.text.encode(errors="backslashreplace").decode()
+            case m.Keepalive():
+                entry.keepalive.SetInParent()
             case m.Join():
                 join = entry.join
                 join.identity, join.name, join.returning = report.identity, report.name, report.returning
-                join.protocol_version = report.protocol_version
+                join.protocol_version, join.zone = report.protocol_version, report.zone
                 join.held_digests.extend(sorted(report.held_digests))
                 join.abilities.extend(sorted(report.abilities))
-    return frame.SerializeToString()
+        parts += _field(pb.SessionRequest.REPORTS_FIELD_NUMBER, [entry.SerializeToString()])
+    return b"".join(parts)
 
 
 def decode_reports(data: bytes, most: int) -> tuple[m.Report, ...]:
@@ -112,13 +163,20 @@ def _decode_report(entry: pb.Report) -> m.Report:
             return m.Progress(entry.progress.round)
         case "result":
             body = entry.result
-            return m.Result(body.round, body.tasks, _unpack(body.vector), body.plain, body.attempt)
+            vector = None if body.overflow else _unpack(body.vector)
+            return m.Result(body.round, body.tasks, vector, body.plain, body.attempt, tuple(body.groups))
         case "ready":
-            return m.Ready(entry.ready.lease)
+            return m.Ready(entry.ready.lease, tuple(entry.ready.loaded) if entry.ready.partial else None)
+        case "failure":
+            failure = entry.failure
+            causes = [cause for cause, code in _CAUSES.items() if code == failure.cause]
+            return m.Failure(causes[0] if causes else "run", failure.text, failure.lease, failure.round)
+        case "keepalive":
+            return m.Keepalive()
         case "join":
             j = entry.join
             held, abilities = frozenset(j.held_digests), frozenset(j.abilities)
-            return m.Join(j.identity, j.name, held, j.returning, j.protocol_version, abilities)
+            return m.Join(j.identity, j.name, held, j.returning, j.protocol_version, abilities, j.zone)
     raise ProtocolError("a message of unknown kind")
 
 
@@ -135,25 +193,41 @@ def _pack_grant(grant: m.Grant, into: pb.Grant) -> None:
     into.features, into.classes = problem.features, problem.classes
     into.loss, into.loss_options = problem.loss, _pack_json(problem.options)
     into.shards.extend(pb.Shard(digest=shard.digest, size=shard.size) for shard in grant.shards)
-    for chunks in () if grant.shards else grant.tasks:
-        into.tasks.add().chunks.extend(
-            pb.Chunk(key=c.key, size=c.size, rows=c.rows, first_row=c.first_row, source=_pack_json(c.source))
-            for c in chunks
-        )
+    into.groups_per_shard, into.own = grant.groups_per_shard, grant.own
+    if not grant.shards:
+        _pack_tasks(grant.tasks, into)
     for row in grant.coefficients:
         _pack(row, into.coefficients.add())
 
 
 def _unpack_grant(grant: pb.Grant) -> m.Grant:
-    tasks = tuple(
-        tuple(m.Chunk(c.key, c.size, c.rows, c.first_row, _unpack_json(c.source)) for c in task.chunks)
-        for task in grant.tasks
-    ) or tuple((m.Chunk(shard.digest, shard.size),) for shard in grant.shards)
+    tasks = _unpack_tasks(grant.tasks) or dict(enumerate((m.Chunk(s.digest, s.size),) for s in grant.shards))
     rows = tuple(_unpack(row) for row in grant.coefficients)
     problem = m.Problem(
         grant.features, grant.classes, grant.loss or "logistic", _unpack_json(grant.loss_options)
     )
-    return m.Grant(grant.lease, grant.slot, tasks, rows, grant.signals, problem, grant.seed)
+    pool = grant.groups_per_shard, grant.own
+    return m.Grant(grant.lease, grant.slot, tasks, rows, grant.signals, problem, grant.seed, (), *pool)
+
+
+def _pack_tasks(tasks: m.Tasks, into: pb.Grant | pb.Hold) -> None:
+    source, text = None, ""
+    for number, chunks in tasks.items():
+        add = into.tasks.add(number=number).chunks.add
+        for chunk in chunks:
+            if chunk.source is not source:  # thousands of chunks share one
+                source, text = chunk.source, _pack_json(chunk.source)
+            add(key=chunk.key, size=chunk.size, rows=chunk.rows, first_row=chunk.first_row, source=text)
+
+
+def _unpack_tasks(tasks: Iterable[pb.Task]) -> m.Tasks:
+    source_of = functools.cache(_unpack_json)
+    return {
+        task.number: tuple(
+            m.Chunk(c.key, c.size, c.rows, c.first_row, source_of(c.source)) for c in task.chunks
+        )
+        for task in tasks
+    }
 
 
 def _pack_query(query: m.Query, into: pb.Query) -> None:
@@ -183,6 +257,21 @@ def _unpack_json(text: str) -> dict[str, Any]:
 def _pack(array: Floats, into: pb.Array) -> None:
     into.dtype, into.data = DTYPE, np.asarray(array, _NUMPY_DTYPE).tobytes()
     into.shape.extend(array.shape)
+
+
+def _array_parts(array: Floats) -> list[bytes | memoryview]:
+    data = np.ascontiguousarray(array, _NUMPY_DTYPE).data.cast("B")
+    header = pb.Array(dtype=DTYPE, shape=array.shape).SerializeToString()
+    return [header, *_field(pb.Array.DATA_FIELD_NUMBER, [data])]
+
+
+def _field(number: int, parts: list[bytes | memoryview]) -> list[bytes | memoryview]:
+    """Puts protobuf's tag and length before the parts of a field that is bytes or a message."""
+    header, length = [number << 3 | 2], sum(map(len, parts))
+    while length >= 0x80:
+        header.append(length & 0x7F | 0x80)
+        length >>= 7
+    return [bytes([*header, length]), *parts]
 
 
 def _unpack(array: pb.Array) -> Floats:

@@ -15,7 +15,11 @@ ROWS = (np.array([1.0]), np.array([2.0, 3.0]), np.array([4.0, 5.0, 6.0]))
 def task_loop(signals=True, **faults):
     """Three tasks of two blocks each, whose partial gradients are 1, 10 and 100."""
     tasks = [lambda theta, size=size: iter([None, np.full(3, size)]) for size in (1.0, 10.0, 100.0)]
-    return TaskLoop(Grant(1, 0, ((),) * 3, ROWS, signals, Problem(1, 2), 0), tasks, Faults(**faults))
+    return TaskLoop(
+        Grant(1, 0, dict.fromkeys(range(3), ()), ROWS, signals, Problem(1, 2), 0),
+        dict(enumerate(tasks)),
+        Faults(**faults),
+    )
 
 
 def told(reports):
@@ -84,7 +88,7 @@ def test_a_certain_crash_comes_before_any_result_at_varying_points():
     assert flags_sent == {0, 1, 2}
 
 
-@pytest.mark.parametrize("order", [Assign(2, THETA * np.nan), Assign(2, None), Terminate(1, 4)])
+@pytest.mark.parametrize("order", [Assign(2, None), Terminate(1, 4), Terminate(1, 1, groups=(7,))])
 def test_orders_that_make_no_sense_are_refused(order):
     loop = task_loop()
     loop.receive(Assign(1, THETA), 0)

@@ -12,25 +12,28 @@ import numpy as np
 from nestcore import messages as m
 from nestcore.delays import Faults
 from nestcore.schemes import make_scheme
-from nestgrad.mainnode.cluster.coordinator import Coordinator, Deliver, Expel, GiveUp, Job, Send
+from nestgrad.mainnode.cluster.coordinator import Coordinator
+from nestgrad.mainnode.cluster.instructions import Announce, Deliver, Expel, Job, Send
 from nestgrad.mainnode.serving.mailbox import Mailbox
 from nestgrad.worker.tasks import InjectedCrashError, TaskLoop
 
 cached_scheme = cache(make_scheme)
-PARTIALS = np.random.default_rng(0).uniform(1, 2, (256, 3))
+PARTIALS = np.random.default_rng(0).uniform(1, 2, (2048, 3))
 LOAD_S = 0.01
+ABILITIES = m.SESSION_ABILITIES | {"query:hessian"}
 
 
 class Process:
     """A worker process. A frozen one does nothing, and what it would have done waits for the thaw."""
 
-    def __init__(self, world):
+    def __init__(self, world, zone="", abilities=ABILITIES):
         self.world, self.identity = world, f"worker {next(world.serial)}"
+        self.zone, self.abilities, self.faults, self.load_s = zone, abilities, world.faults, world.load_s
         self.held, self.returning, self.alive = frozenset(), False, True
         self.backlog = None
         self.latency_s = world.latency_s
         self.stream = self.tasks = self.slot = None
-        self.wake_token = None
+        self.wake_token = self.wanted = None
         self.computed = 0
         self.connect()
 
@@ -56,9 +59,11 @@ class Process:
             self.run(action, arguments)
 
     def connect(self):
-        self.tasks = self.wake_token = None
+        self.tasks = self.wake_token = self.wanted = None
         self.stream = Stream(self)
-        self.stream.to_main([m.Join(self.identity, self.identity, self.held, self.returning)])
+        self.stream.to_main(
+            [m.Join(self.identity, self.identity, self.held, self.returning, 1, self.abilities, self.zone)]
+        )
 
     def disconnected(self, stream):
         if stream is self.stream:
@@ -67,29 +72,49 @@ class Process:
     def obey(self, stream, order):
         if stream is not self.stream:
             return
-        if isinstance(order, m.Assign | m.Terminate):
-            assert self.tasks, "round traffic reached a worker that is not ready"
+        if isinstance(order, m.RoundOrder):
+            assert self.tasks, "round traffic reached a worker without a slot"
             self.advance(self.tasks.receive(order, self.world.now))
         elif isinstance(order, m.Welcome):
             self.returning = True
+        elif isinstance(order, m.Standby):
+            self.tasks = self.wake_token = self.wanted = None
         else:
-            self.tasks, self.wake_token = None, order
             if isinstance(order, m.Grant):
-                needed = frozenset(chunk.key for task in order.tasks for chunk in task)
-                self.held &= needed
-                self.world.counts["downloads"] += len(needed - self.held)
-                self.later(LOAD_S * len(needed - self.held), self.loaded, order, needed)
+                self.lease, self.slot, self.loaded, self.wake_token = order.lease, order.slot, {}, None
+                self.tasks = TaskLoop(order, self.loaded, self)
+            self.wanted = order.tasks
+            self.held &= {chunk.key for task in order.tasks.values() for chunk in task}
+            for number in self.loaded.keys() - order.tasks.keys():
+                del self.loaded[number]
+            self.load(order.tasks)
 
-    def loaded(self, grant, needed):
-        if self.wake_token is grant:
-            self.held, self.slot = needed, grant.slot
-            self.tasks = TaskLoop(grant, [self.task(int(c.key)) for (c,) in grant.tasks], self.world.faults)
-            self.stream.to_main([m.Ready(grant.lease)])
+    def draw(self, *arguments):
+        """The task loop takes the process for its faults, so that a story can change them at any time."""
+        return self.faults.draw(*arguments)
 
-    def task(self, shard):
+    def round_delay_s(self, signals):
+        return self.faults.round_delay_s(signals)
+
+    def load(self, wanted, arrived=frozenset()):
+        if self.wanted is not wanted:
+            return
+        self.held |= arrived
+        for number, chunks in wanted.items():
+            if missing := frozenset(chunk.key for chunk in chunks) - self.held:
+                self.world.counts["downloads"] += len(missing)
+                self.later(self.load_s * len(missing), self.load, wanted, missing)
+                break
+            self.loaded.setdefault(number, self.task(chunks))
+        self.advance([m.Ready(self.lease, tuple(self.loaded))] if self.loaded else [])
+
+    def task(self, chunks):
+        rows = PARTIALS[[int(chunk.key) for chunk in chunks]].sum(axis=0)
+
         def steps(assign):
             self.computed += 1
-            yield PARTIALS[shard] * assign.theta[0, 0]
+            self.world.in_task(self, assign)
+            yield rows * assign.theta[0, 0]
 
         return steps
 
@@ -137,7 +162,9 @@ class Stream:
 
     def to_worker(self, order):
         self.mailbox.put(order)
-        assert len(self.mailbox) <= 5 + 2 * self.world.scheme.depth
+        assert len(self.mailbox) <= 6 + (
+            4 * len(self.world.job.chunks) if self.world.scheme.pooled else 2 * self.world.scheme.depth
+        )
         if not self.writing:
             self.write()
 
@@ -161,18 +188,21 @@ class Stream:
 
 class World:
     def __init__(
-        self, name, workers, tolerance, faults=None, spares=0, seed=0, latency_s=0.001, wait_s=math.inf
-    ):
+        self, name, workers, tolerance, faults=None, spares=0, seed=0, latency_s=0.001, wait_s=math.inf,
+        chunks=None, zones="", load_s=None,
+    ):  # fmt: skip
         self.scheme = cached_scheme(name, workers, tolerance, seed)
         self.faults, self.latency_s = faults or Faults(delay_shift=0.01), latency_s
-        shards = tuple(m.Chunk(str(index), 1) for index in range(workers))
-        self.job = Job(self.scheme, shards, m.Problem(1, 2), wait_timeout_s=wait_s)
-        self.total = PARTIALS[:workers].sum(axis=0)
+        chunks = chunks or workers * (8 if self.scheme.pooled else 1)
+        self.load_s = load_s or LOAD_S * workers / chunks
+        self.job = Job(self.scheme, tuple(m.Chunk(str(i), 1) for i in range(chunks)), m.Problem(1, 2), wait_s)
+        self.total = PARTIALS[:chunks].sum(axis=0)
+        self.query, self.in_task = m.GRADIENT, lambda process, assign: None
         self.now, self.events, self.serial = 0.0, [], itertools.count()
         self.streams, self.counts, self.announcements = {}, Counter(), []
         self.round, self.wanted, self.ending = 0, False, None
         self.restart_main_node()
-        self.processes = [Process(self) for _ in range(workers + spares)]
+        self.processes = [Process(self, zones[i : i + 1]) for i in range(workers + spares)]
 
     def at(self, time, action, *arguments):
         heapq.heappush(self.events, (time, next(self.serial), action, arguments))
@@ -204,7 +234,7 @@ class World:
         # θ scales every partial gradient, so a result from another round would show in the sum.
         self.execute(
             self.coordinator.round_requested(
-                self.round, np.full((2, 1), 1.0 * self.round), m.GRADIENT, self.now
+                self.round, np.full((2, 1), 1.0 * self.round), self.query, self.now
             )
         )
 
@@ -225,15 +255,15 @@ class World:
             elif isinstance(instruction, Deliver):
                 outcome = instruction.outcome
                 assert self.wanted
-                assert outcome.round == self.round
-                assert np.abs(outcome.vector / (self.total * self.round) - 1).max() < 1e-10
+                if not isinstance(outcome, Exception):
+                    assert outcome.round == self.round
+                    assert np.abs(outcome.vector / (self.total * self.round) - 1).max() < 1e-10
                 self.wanted, self.ending = False, outcome
             elif isinstance(instruction, Expel):
                 self.counts["expelled"] += 1
                 self.streams[instruction.member].close(tell_main=False)
-            elif isinstance(instruction, GiveUp):
-                self.wanted, self.ending = False, instruction
-            else:
+            elif isinstance(instruction, Announce):
+                self.counts[instruction.kind] += 1
                 self.announcements.append(instruction.text)
 
     def holder(self, slot):
@@ -247,7 +277,7 @@ class World:
                 self.after(restart_after_s, self.replace, process)
 
     def replace(self, process):
-        self.processes[self.processes.index(process)] = Process(self)
+        self.processes[self.processes.index(process)] = Process(self, process.zone)
 
     def restart_main_node(self):
         self.coordinator, streams, self.streams = Coordinator(), self.streams, {}
@@ -281,7 +311,13 @@ def strike(world, rng: random.Random, victims):
         process.latency_s = rng.uniform(0.01, 0.3)
         world.after(lasts_s, setattr, process, "latency_s", world.latency_s)
     elif kind == "replay" and stream.member:
-        stream.to_main(rng.choice(stream.sent))
+        # A flag is one bit, so a pool relies on the stream to deliver each once.
+        replayed = [
+            r
+            for r in rng.choice(stream.sent)
+            if not (world.scheme.pooled and isinstance(r, m.Progress | m.Ready))
+        ]
+        stream.to_main(replayed)
     elif kind == "junk" and stream.member:
         vector = rng.choice([np.array([1.0, np.nan, 1.0]), np.full(3, np.inf), np.ones(2)])
         stream.to_main([m.Result(world.round, rng.randint(0, 4), vector)])

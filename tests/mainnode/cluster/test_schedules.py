@@ -15,11 +15,14 @@ SCHEDULES, PARTS = 10_000, 4
 
 def play(seed, seen):
     rng = random.Random(seed)
-    name = rng.choice(["nested", "nested", "cover", "cover", "fixed", "uncoded"])
+    name = rng.choice(["nested", "nested", "cover", "cover", "pool", "pool", "fixed", "uncoded"])
     workers = rng.choice([1, 2, 3, 3, 4, 4, 5, 6, 8])
     tolerance = 0 if name == "uncoded" else rng.randrange(min(workers, 4))
     faults = Faults(0.005, 100.0, fail_prob=rng.choice([0, 0, 0.3]), crash_prob=rng.choice([0, 0, 0.1]))
-    world = World(name, workers, tolerance, faults, spares=rng.choice([0, 0, 1]), seed=rng.randrange(8))
+    zones = "".join(rng.choices("abc", k=workers + 1)) if rng.random() < 0.25 else ""
+    chunks = rng.choice([None, 3, 13]) if name != "pool" else rng.choice([3, 13, 3 * workers])
+    spares = rng.choice([0, 0, 1])
+    world = World(name, workers, tolerance, faults, spares, rng.randrange(8), chunks=chunks, zones=zones)
     victims = list(range(len(world.processes)))
     rng.shuffle(victims)
 

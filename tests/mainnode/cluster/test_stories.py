@@ -5,7 +5,8 @@ import pytest
 
 from nestcore import messages as m
 from nestcore.delays import Faults
-from nestgrad.mainnode.cluster.coordinator import Coordinator, GiveUp, Send
+from nestgrad.mainnode.cluster.coordinator import Coordinator
+from nestgrad.mainnode.cluster.instructions import Send
 from tests.mainnode.cluster.simulator import Process, World
 
 CODED = ["nested", "cover", "fixed"]
@@ -61,7 +62,7 @@ def test_cover_outlives_more_failures_than_its_tolerance_unless_they_are_neighbo
 
 
 @pytest.mark.parametrize("name", CODED)
-@pytest.mark.parametrize("at_ms", [0, 5, 11.5, 12.5, 13.5, 25, 41.5])
+@pytest.mark.parametrize("at_ms", [0, 5, 11.5, 12.5, 13.5, 24.5, 41.5])
 @pytest.mark.parametrize(("fault", "most_added_s"), [("kill", 0.1), ("freeze", 0.3)])
 def test_a_fault_at_any_instant_costs_one_round_a_little(name, at_ms, fault, most_added_s):
     world = warmed_up(name)
@@ -117,8 +118,9 @@ def test_too_few_workers_are_named_waited_for_and_at_last_given_up_on():
     world.processes.append(Process(world))
     assert world.finish_round(within_s=1).responders == [0, 1, 2]
     world.kill(world.holder(0))
-    assert world.play_round(within_s=31) == GiveUp(
-        "gave up after 30 s of waiting for 1 more worker: vacant slots 0, 3"
+    assert (
+        str(world.play_round(within_s=31))
+        == "gave up after 30 s of waiting for 1 more worker: vacant slots 0, 3"
     )
 
 

@@ -14,12 +14,31 @@ from nestcore.wire.codec import decode_order, decode_reports, encode_order, enco
 REPORTS = [
     m.Join("id", "name", frozenset("ab"), True),
     m.Ready(4),
+    m.Ready(4, (0, 9)),
+    m.Failure("input", "why", 4),
+    m.Result(1, 2, None, groups=(3, 4)),
     m.Progress(2**40),
     m.Result(1, 2, np.ones(3), True),
 ]
 ORDERS = [
     m.Welcome(),
-    m.Grant(1, 2, ((m.Chunk("a", 3),),), (np.array([0.5]),), True, m.Problem(4, 2), 9),
+    m.Grant(
+        1,
+        2,
+        {5: (m.Chunk("a", 3, 1, 2, {"b": 1}),), 0: ()},
+        (np.array([0.5]),),
+        True,
+        m.Problem(4, 2),
+        9,
+        (),
+        8,
+        1,
+    ),
+    m.Hold({3: (m.Chunk("a", 3),)}),
+    m.Requeue(1, (4, 2), (0,)),
+    m.Keepalive(),
+    m.Terminate(1, 2, groups=(0, 7)),
+    m.Assign(1, np.arange(80_000.0).reshape(2, -1).T, 1, m.Query("hessian", 9, {"a": 1}, {"b": np.ones(2)})),
     m.Standby(),
     m.Assign(1, np.arange(6.0).reshape(3, 2)),
     m.Assign(1, None, 2),
@@ -29,8 +48,9 @@ ORDERS = [
 
 
 def test_every_message_survives_the_wire():
-    arrived = [*decode_reports(encode_reports(REPORTS), 4), *map(decode_order, map(encode_order, ORDERS))]
-    for before, after in zip(REPORTS + ORDERS, arrived, strict=True):
+    reports = [m.Result(1, 2, np.arange(50_000.0), True, 3), *REPORTS]
+    arrived = [*decode_reports(encode_reports(reports), 9), *map(decode_order, map(encode_order, ORDERS))]
+    for before, after in zip(reports + ORDERS, arrived, strict=True):
         assert type(after) is type(before)
         np.testing.assert_equal(astuple(after), astuple(before))
 

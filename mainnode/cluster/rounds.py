@@ -1,0 +1,239 @@
+"""One job's rounds: when each starts, and how it ends when it cannot be decoded."""
+
+import math
+from collections import defaultdict
+
+from nestcore import errors
+from nestcore import messages as m
+from nestcore.limits import MAX_COEFFICIENT, MAX_RESULT_VALUE, within
+
+from .instructions import Announce, Deliver, Expel, Instruction, Job, Send, ShortageError, name_slots
+from .membership import Member, Membership
+from .patience import Patience
+from .placement import PoolPlacement
+from .pool_round import PoolRound
+from .ring_round import RingRound
+from .round import Orders, Outcome, Round
+from .staffing import Staffing
+from .waiting import Waiting
+
+START_GRACE_S = 0.1
+"""How long the first round waits for the remaining workers, once it could do without them."""
+
+_ERRORS: dict[m.Cause, type[errors.NestgradError]] = {
+    "query": errors.QueryError,
+    "input": errors.InputError,
+    "run": errors.RunError,
+    "temporary": errors.TemporaryError,
+}
+
+
+class Rounds:
+    def __init__(self, job: Job, membership: Membership, out: list[Instruction]) -> None:
+        self.job, self._holders, self._out = job, membership.holders, out
+        self.round: Round | None = None
+        self._staffing = Staffing(job, membership, out, self._stopped_working)
+        self._waiting = Waiting(job.wait_timeout_s, membership, self._staffing, out)
+        self._patience: defaultdict[str, Patience] = defaultdict(Patience)
+        self._wanted: m.Assign | None = None
+        """The round that the caller waits for, whether or not it has started."""
+        self._abilities_needed: set[str] = set()
+        self._last_number, self._enough, self._start_at = -1, False, math.inf
+
+    @property
+    def deadline(self) -> float:
+        round_due = self.round.deadline if self.round else math.inf
+        return min(round_due, self._start_at, self._waiting.deadline, self._staffing.deadline)
+
+    def request(self, assign: m.Assign, now: float) -> None:
+        self.round, self._wanted, self._abilities_needed = None, assign, _abilities_for(assign)
+        self._waiting.reset()
+        if assign.round <= self._last_number:  # only a new lease keeps the earlier try's reports out
+            self._last_number = -1
+            self._staffing.grant_again()
+            self.restaff(now)
+        else:
+            self._review(now)
+
+    def admit(self, member: Member, now: float) -> None:
+        job = self.job
+        needed = job.requires | {"pool"} if job.scheme.pooled else job.requires
+        if job.problem.loss != "logistic" and "queries" not in member.abilities:
+            needed |= {f"loss:{job.problem.loss}"}
+        if missing := needed - member.abilities:
+            reason = f"this job needs {', '.join(sorted(missing))}, which it lacks; upgrade its nestgrad"
+            self._out.append(Announce("refused", None, f"refused {member.name}: {reason}", member.name))
+            self._expel(member, reason, now)
+        else:
+            self._staffing.joined(member)
+
+    def forget(self, member: Member, reason: str, now: float) -> None:
+        if self._wanted and self._waiting.is_hopeless_after_losing(member, reason, self.round, now):
+            self._deliver(ShortageError(self._waiting.verdict))
+        self._staffing.forget(member, reason, now)
+
+    def restaff(self, now: float) -> None:
+        for member in self._staffing.review(now, in_round=self.round is not None):
+            if self.round and member.working and member.slot is not None:
+                self._dispatch(self.round.worker_seated(member.slot, member.loaded, now))
+        self._enough = self._staffing.placement.can_finish(self._staffing.loaded())
+        self._review(now)
+
+    def report_arrived(self, member: Member, report: m.Report, now: float) -> None:
+        round = self.round
+        if isinstance(report, m.Progress | m.Result):
+            if not member.working or member.slot is None:
+                return  # left over from an earlier lease
+            was_stalled, member.stalled = member.stalled, False
+            if round is None or report.round != round.number:
+                pass  # too late
+            elif isinstance(report, m.Progress):
+                self._dispatch(round.task_finished(member.slot, now))
+            else:
+                self._result_arrived(member, member.slot, round, report, now)
+            if was_stalled:
+                self.restaff(now)
+        elif isinstance(report, m.Ready) and report.lease == member.lease > 0:
+            self._tasks_loaded(member, report, now)
+        elif isinstance(report, m.Failure) and report.lease == member.lease > 0:
+            self._failed(member, report, now)
+
+    def time_passed(self, now: float) -> None:
+        if round := self.round:
+            orders = round.time_passed(now)
+            self._dispatch(orders)
+            if silent := [slot for slot, order in orders if isinstance(order, m.Assign)]:
+                text = f"round {round.number} is issued again to silent {name_slots(silent)}"
+                self._out.append(Announce("retry", None, text))
+        if (round and self._name_stalled(round, now)) or now >= self._staffing.deadline:
+            self.restaff(now)
+        elif not round or round.stalled or self._waiting.deadline < math.inf:
+            self._review(now)
+        if now >= self._waiting.deadline:
+            self._deliver(ShortageError(self._waiting.verdict))
+
+    def _dispatch(self, orders: Orders) -> None:
+        for slot, order in orders:
+            self._out.append(Send(self._holders[slot], order))
+
+    def _deliver(self, outcome: Outcome | errors.NestgradError) -> None:
+        self._out.append(Deliver(outcome))
+        self.round, self._wanted, self._start_at = None, None, math.inf
+        self._waiting.stop()
+
+    def _expel(self, member: Member, reason: str, now: float, at_fault: bool = True) -> None:
+        self._out.append(Expel(member, reason, at_fault))
+        self.forget(member, reason, now)
+
+    def _stopped_working(self, slot: int, now: float) -> None:
+        if self.round:
+            self._dispatch(self.round.worker_lost(slot, now))
+
+    def _result_arrived(self, member: Member, slot: int, round: Round, result: m.Result, now: float) -> None:
+        if defect := _defect_of(result, round.answer_size):
+            self._expel(member, f"it sent {defect}", now)
+            self.restaff(now)
+            return
+        self._dispatch(round.result_arrived(slot, result, now))
+        if round.outcome:
+            self._deliver(round.outcome)
+            self._staffing.round_ended(round.outcome, now)
+            if self._staffing.postponed:
+                self.restaff(now)
+
+    def _tasks_loaded(self, member: Member, ready: m.Ready, now: float) -> None:
+        was_working = member.working
+        complete = self._staffing.tasks_loaded(member, ready.loaded)
+        if self.round and member.working and member.slot is not None:
+            if was_working:
+                self._dispatch(self.round.tasks_loaded(member.slot, now))
+            else:
+                self._dispatch(self.round.worker_seated(member.slot, member.loaded, now))
+        if complete:
+            self.restaff(now)
+        else:
+            self._enough = self._enough or self._staffing.placement.can_finish(self._staffing.loaded())
+            self._review(now)
+
+    def _failed(self, member: Member, failure: m.Failure, now: float) -> None:
+        if failure.cause == "query":
+            if self.round and failure.round == self.round.number:
+                self._deliver(errors.QueryError(f"{member.name}: {failure.text}"))
+        elif member.slot is None or (
+            failure.cause == "temporary" and self._staffing.could_finish([member.slot])
+        ):
+            self._expel(member, failure.text, now, at_fault=failure.cause != "temporary")
+            self.restaff(now)
+        else:
+            member.failure = failure
+            self._review(now)
+
+    def _name_stalled(self, round: Round, now: float) -> bool:
+        """Returns whether any slot has newly come to hold the round up."""
+        newly = [slot for slot in round.stalled if not self._holders[slot].stalled]
+        if not newly or self._staffing.placement.can_finish(self._staffing.loaded(without=round.stalled)):
+            return False
+        for slot in newly:
+            member, quiet_s = self._holders[slot], now - round.slots[slot].quiet_since
+            member.stalled = True
+            text = (
+                f"slot {slot} holds round {round.number} up: nothing from {member.name} for {quiet_s:.0f} s"
+            )
+            self._out.append(Announce("stalled", slot, text, member.name))
+        return True
+
+    def _review(self, now: float) -> None:
+        """Start the wanted round if it can start, and fail it if it never can."""
+        if self._wanted is None:
+            return
+        for member in self._holders.values():
+            if failure := member.failure:
+                return self._deliver(_ERRORS[failure.cause](f"{member.name}: {failure.text}"))
+            if not self._abilities_needed <= member.abilities:
+                missing = ", ".join(sorted(self._abilities_needed - member.abilities))
+                text = (
+                    f"{member.name} cannot answer this round, since it lacks {missing}; upgrade its nestgrad"
+                )
+                return self._deliver(errors.UnsupportedError(text))
+        if not self._enough or (self.round and self.round.stalled):
+            self._start_at = math.inf
+            return self._waiting.review(self.round, now)
+        self._waiting.stop()
+        if self.round is None:
+            self._start(self._wanted, now)
+
+    def _start(self, assign: m.Assign, now: float) -> None:
+        staffing, placement, loaded = self._staffing, self._staffing.placement, self._staffing.loaded()
+        if not staffing.has_started and any(slot not in loaded for slot in range(placement.scheme.workers)):
+            self._start_at = min(self._start_at, now + START_GRACE_S)
+            if now < self._start_at:
+                return
+        patience = self._patience[assign.query.kind]
+        if isinstance(placement, PoolPlacement):
+            self.round = PoolRound(placement, assign, patience, now)
+        else:
+            self.round = RingRound(placement, assign, patience, now)
+        self._last_number, self._start_at = assign.round, math.inf
+        self._dispatch(self.round.started(loaded))
+        if not staffing.has_started:
+            staffing.start(now)
+            self.restaff(now)
+
+
+def _abilities_for(assign: m.Assign) -> set[str]:
+    query, needed = assign.query, {f"query:{assign.query.kind}"}
+    if query.options or query.arrays or query.size:  # the first release would ignore them
+        needed.add("queries")
+    if assign.theta is not None and not within(assign.theta, MAX_COEFFICIENT):
+        needed.add("overflow")
+    return needed
+
+
+def _defect_of(result: m.Result, expected: int) -> str | None:
+    if result.vector is None:
+        return None
+    if result.vector.shape != (expected,):
+        return f"a result of shape {result.vector.shape} where {expected} numbers were due"
+    if not within(result.vector, MAX_RESULT_VALUE):
+        return "a result that is not finite"
+    return None

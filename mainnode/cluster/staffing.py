@@ -1,0 +1,296 @@
+"""Keeps one job's slots filled and their rows well placed, without ever stopping a round to do so.
+
+A worker that hangs or lags gives way to a spare, but only once the spare has loaded the slot. Two workers
+change places for the sake of zones only if rounds can do without both. And a pool drops a copy only when all
+new ones are loaded.
+"""
+
+import math
+import statistics
+from collections import Counter
+from collections.abc import Callable, Collection
+
+from nestcore import messages as m
+from nestcore.wording import counted, listed
+
+from . import zones
+from .instructions import Announce, Expel, Instruction, Job, Send, name_slots
+from .membership import Member, Membership
+from .placement import PoolPlacement, place
+from .round import Outcome
+
+RECOPY_AFTER_S = 1.0
+"""A pool waits this long for a lost worker to restart, before it makes new copies."""
+FIRST_COPY_AFTER_S = 10.0
+"""And this long, from the first round, for a worker that has yet to come at all."""
+_SPREAD_INTERVAL_S = 0.25
+LAGGING_S, LAGGING_ROUNDS = 10.0, 8
+"""A worker gives way once it has been behind in every round for this long, and in this many."""
+
+
+class Staffing:
+    def __init__(
+        self, job: Job, membership: Membership, out: list[Instruction], stopped: Callable[[int, float], None]
+    ) -> None:
+        """`stopped` is told of each slot whose worker no longer takes part in rounds."""
+        self.placement, self._workers = place(job), job.scheme.workers
+        self._membership, self._holders, self._out, self._stopped = (
+            membership,
+            membership.holders,
+            out,
+            stopped,
+        )
+        needs = [self.placement.keys(self.placement.fixed(slot)) for slot in range(self._workers)]
+        membership.open_slots(needs, job.scheme.tolerance, job.scheme.pooled)
+        self.has_started = False
+        self.postponed = False
+        """Whether `review` has left something for the end of the round."""
+        self._untold = dict.fromkeys(membership.members.values())
+        self._reasons: dict[Member, str] = {}
+        """For each spare that is loading to relieve somebody, why."""
+        self._gone_at: dict[int, float] = {}
+        self._spread_over = dict.fromkeys(range(self._workers), "")
+        self._spread_at, self._copies_due, self._recopying = -math.inf, math.inf, False
+        self._zone_verdict: bool | None = None
+
+    @property
+    def deadline(self) -> float:
+        return min(self._membership.deadline, self._copies_due)
+
+    def loaded(self, without: Collection[int] = ()) -> dict[int, set[int]]:
+        return {slot: m.loaded for slot, m in self._holders.items() if m.working and slot not in without}
+
+    def could_finish(self, without: Collection[int] = ()) -> bool:
+        """Whether a round could end without these slots' holders, once all loading is done."""
+        wanted = {slot: member.wanted for slot, member in self._holders.items() if slot not in without}
+        wanted |= {spare.relieves: spare.wanted for spare in self._reasons if spare.relieves is not None}
+        return self.placement.can_finish(wanted)
+
+    def joined(self, member: Member) -> None:
+        self._untold[member] = None
+
+    def start(self, now: float) -> None:
+        self.has_started = True
+        self._gone_at = dict.fromkeys(self._membership.vacant(), now + FIRST_COPY_AFTER_S)
+
+    def unseat(self, member: Member, reason: str, now: float) -> None:
+        slot, was_working = member.slot, member.working
+        self._membership.unseat(member)
+        self._reasons.pop(member, None)
+        if slot is not None:
+            self._gone_at[slot] = now + RECOPY_AFTER_S
+            self._out.append(Announce("lost", slot, f"slot {slot} lost {member.name}: {reason}", member.name))
+            if was_working:
+                self._stopped(slot, now)
+
+    def forget(self, member: Member, reason: str, now: float) -> None:
+        self.unseat(member, reason, now)
+        self._untold.pop(member, None)
+        del self._membership.members[member.identity]
+
+    def grant_again(self) -> None:
+        for member in self._holders.values():
+            member.working = False
+            self._untold[member] = None
+
+    def tasks_loaded(self, member: Member, numbers: Collection[int] | None) -> bool:
+        """Returns whether it now has all that it was told to hold."""
+        member.loaded.clear()  # in place, since the round looks at this very set
+        member.loaded.update(member.wanted if numbers is None else set(numbers).intersection(member.wanted))
+        if complete := len(member.loaded) == len(member.wanted):
+            member.held = self.placement.keys(member.wanted)
+        if (slot := member.slot) is not None:
+            member.working = member.working or member.loaded.issuperset(self.placement.own(slot))
+            if complete and not member.ready:
+                text = f"slot {slot} is ready on {member.name}" + ", a spare that helps" * (
+                    slot >= self._workers
+                )
+                self._out.append(Announce("ready", slot, text, member.name))
+        member.ready = member.ready or complete
+        return complete
+
+    def round_ended(self, outcome: Outcome, now: float) -> None:
+        """Look for workers that lag behind, if there are spares to replace them."""
+        if len(self._membership.members) <= self._workers:
+            return
+        first_flags_s = [flags[0] if flags else math.inf for flags in outcome.progress_s[: self._workers]]
+        limit_s = 2 * statistics.median_low(first_flags_s)
+        for slot, first_flag_s in enumerate(first_flags_s):
+            if (member := self._holders.get(slot)) and member.ready and first_flag_s > limit_s:
+                member.behind_since, member.rounds_behind = (
+                    min(member.behind_since, now),
+                    member.rounds_behind + 1,
+                )
+                if member.rounds_behind >= LAGGING_ROUNDS and now - member.behind_since >= LAGGING_S:
+                    self._relieve(slot, "it lagged behind the others", now)
+            elif member:
+                member.behind_since, member.rounds_behind = math.inf, 0
+
+    def review(self, now: float, in_round: bool) -> list[Member]:
+        """Carry out what the policies ask for. Returns the spares that took over, with their tasks loaded."""
+        self.postponed = False
+        for slot, member in list(self._holders.items()):
+            if member.stalled and slot < self._workers:
+                self._relieve(slot, "it held a round up", now)
+        successors = [spare for spare in list(self._reasons) if self._take_over(spare, now, in_round)]
+        for member, slot in self._membership.seatings(now):
+            if holder := self._holders.get(slot):
+                self._move(holder, None, now)
+            self._move(member, slot, now)
+        if isinstance(self.placement, PoolPlacement):
+            self._spread_copies(self.placement, now, in_round)
+        else:
+            self._interleave_zones(now, in_round)
+        for member in self._untold:
+            self._tell(member)
+        self._untold.clear()
+        self._judge_zones()
+        return successors
+
+    def _move(self, member: Member, slot: int | None, now: float) -> None:
+        if member.working:
+            self.unseat(member, "it is needed in another slot", now)
+        else:
+            self._membership.unseat(member)
+        if slot is not None:
+            member.slot, self._holders[slot] = slot, member
+        self._untold[member] = None
+
+    def _tell(self, member: Member) -> None:
+        if (slot := member.relieves if member.slot is None else member.slot) is None:
+            self._out.append(Send(member, m.Standby()))
+            self._out.append(Announce("spare", None, f"{member.name} waits as a spare", member.name))
+            return
+        member.lease, member.wanted = next(self._membership.leases), self.placement.holdings(slot)
+        member.loaded, member.failure = set(), None
+        member.held &= self.placement.keys(member.wanted)  # it drops the rest before loading
+        self._out.append(Send(member, self.placement.grant(member.lease, slot)))
+
+    def _relieve(self, slot: int, reason: str, now: float, spares: list[Member] | None = None) -> None:
+        membership = self._membership
+        spares = [spare for spare in spares or membership.spares() if not membership.is_demoted(spare, now)]
+        if spares and all(spare.relieves != slot for spare in self._reasons):
+            spare = min(spares, key=lambda spare: membership.cost(spare, slot, now))
+            self._move(spare, None, now)
+            spare.relieves, self._reasons[spare], self.postponed = slot, reason, True
+            text = f"{spare.name} loads slot {slot} to relieve {self._holders[slot].name}: {reason}"
+            self._out.append(Announce("relieved", slot, text, spare.name))
+
+    def _take_over(self, spare: Member, now: float, in_round: bool) -> bool:
+        slot = spare.relieves
+        assert slot is not None
+        if holder := self._holders.get(slot):
+            if not spare.ready:
+                return False
+            if in_round and not holder.stalled:
+                self.postponed = True
+                return False
+            # Its stream is ended, so that it comes back as a spare only if it still reads orders.
+            reason = f"it gave way to a spare, since {self._reasons[spare]}"
+            self._out.append(Expel(holder, reason, at_fault=False))
+            self._membership.demote(holder, now)
+            self.forget(holder, reason, now)
+        del self._reasons[spare]
+        spare.slot, spare.relieves, spare.ready, self._holders[slot] = slot, None, False, spare
+        if spare.loaded:
+            self.tasks_loaded(spare, set(spare.loaded))
+        return spare.working
+
+    def _interleave_zones(self, now: float, in_round: bool) -> None:
+        depth, members = self.placement.scheme.depth, self._membership.members.values()
+        if depth == 1 or self._membership.vacant() or len({member.zone for member in members}) == 1:
+            return
+        if self._reasons or (self.has_started and not all(m.ready for m in self._holders.values())):
+            return
+        if in_round:
+            self.postponed = True
+            return
+        while True:
+            order = [self._holders[slot].zone for slot in range(self._workers)]
+            swaps = zones.helpful_swaps(order, depth)
+            harmless = (s for s in swaps if not self.has_started or self.placement.can_finish(self.loaded(s)))
+            if not (pair := next(harmless, None)):
+                break
+            first, second = (self._holders[slot] for slot in pair)
+            self._move(first, None, now)
+            self._move(second, pair[0], now)
+            self._move(first, pair[1], now)
+            if self.has_started:
+                return
+        counts = Counter(order)
+        for slot in [] if swaps else zones.exposed(order, depth):
+            spares = [
+                s for s in self._membership.spares() if s.zone and counts[s.zone] + 1 < counts[order[slot]]
+            ]
+            if spares:
+                self._relieve(slot, "its zone has too many of the slots", now, spares)
+                return
+
+    def _spread_copies(self, placement: PoolPlacement, now: float, in_round: bool) -> None:
+        hurry = self.has_started and not self.could_finish()
+        self._copies_due, present = math.inf, {}
+        for slot in range(self._workers):
+            if member := self._holders.get(slot):
+                if not member.stalled:
+                    present[slot] = member.zone
+            elif not self.has_started:
+                present[slot] = ""
+            elif now < self._gone_at[slot] and not hurry:
+                present[slot] = self._spread_over.get(slot, "")
+                self._copies_due = min(self._copies_due, self._gone_at[slot])
+        if present != self._spread_over:
+            if now < self._spread_at + _SPREAD_INTERVAL_S:  # hundreds of workers may be joining
+                self._copies_due = min(self._copies_due, self._spread_at + _SPREAD_INTERVAL_S)
+            else:
+                gone = sorted(self._spread_over.keys() - present.keys())
+                self._spread_over, self._spread_at = present, now
+                placement.spread(present)
+                if gone and placement.copies:
+                    self._recopying = True
+                    self._out.append(
+                        Announce("copies", None, f"the rows of {name_slots(gone)} get new copies")
+                    )
+        told = {slot: self._holders[slot] for slot in present if slot in self._holders}
+        settled = all(member.loaded.issuperset(placement.holdings(slot)) for slot, member in told.items())
+        if settled and self._recopying:
+            self._recopying = False
+            text = f"every row is now held by {counted(placement.copies, 'worker')}"
+            self._out.append(Announce("copies", None, text))
+        for slot, member in told.items():
+            wanted = list(placement.holdings(slot))
+            if (
+                self.has_started
+                and (in_round or not settled)
+                and (surplus := member.loaded.difference(wanted))
+            ):
+                wanted += sorted(surplus)
+                self.postponed = self.postponed or settled
+            if member not in self._untold and set(wanted) != set(member.wanted):
+                member.wanted = wanted
+                member.loaded.intersection_update(wanted)
+                self._out.append(Send(member, m.Hold(placement.tasks(wanted))))
+
+    def _judge_zones(self) -> None:
+        """Say at the start whether a zone may be lost, and again when that changes with all slots filled."""
+        vacant, names = self._membership.vacant(), sorted({m.zone for m in self._holders.values() if m.zone})
+        if not names or not self.has_started or (vacant and self._zone_verdict is not None):
+            return
+        holdings = {
+            slot: (member.zone, self.placement.holdings(slot)) for slot, member in self._holders.items()
+        }
+        vital = [
+            name
+            for name in names
+            if not self.placement.can_finish(
+                {s: held for s, (zone, held) in holdings.items() if zone != name}
+            )
+        ]
+        if self._zone_verdict == (not vital):
+            return
+        self._zone_verdict = not vital
+        if vital:
+            text = f"the run would not survive the loss of zone {listed(vital).replace(', ', ' or ')}"
+            self._out.append(Announce("zone-unsafe", None, text + " while slots are vacant" * bool(vacant)))
+        else:
+            text = f"the run would survive the loss of any one zone ({listed(names)})"
+            self._out.append(Announce("zone-safe", None, text))

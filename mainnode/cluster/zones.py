@@ -1,0 +1,33 @@
+"""The order of zones round a ring. The `depth` neighbouring slots that hold a shard should differ in zone."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+
+def exposed(zones: Sequence[str], depth: int) -> list[int]:
+    """The shards whose holders are all in one zone."""
+    return [
+        shard
+        for shard, zone in enumerate(zones)
+        if all(zones[shard - back] == zone for back in range(1, depth))
+    ]
+
+
+def interleaved(zones: Sequence[str]) -> list[str]:
+    """The same zones in an order that keeps runs of one as short as their counts allow."""
+    counts = Counter(zones)
+    largest_first = sorted(zones, key=lambda zone: (-counts[zone], zone))
+    most = max(counts.values())
+    hands = max(1, min(most, len(zones) - most))
+    return [zone for hand in range(hands) for zone in largest_first[hand::hands]]
+
+
+def helpful_swaps(zones: Sequence[str], depth: int) -> list[tuple[int, int]]:
+    """Pairs of slots whose workers, by changing places, come nearer an order that exposes fewer shards."""
+    best = interleaved(zones)
+    if len(exposed(best, depth)) >= len(exposed(zones, depth)):
+        return []
+    rotations = (best[start:] + best[:start] for start in range(len(best)))
+    target = max(rotations, key=lambda order: sum(map(str.__eq__, order, zones)))
+    wrong = [slot for slot, zone in enumerate(zones) if zone != target[slot]]
+    return [(slot, other) for slot in wrong for other in wrong if zones[other] == target[slot]]
