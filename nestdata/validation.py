@@ -110,7 +110,7 @@ class Totals:
                 )
                 self.rows += batch.rows
                 counted = weights > 0  # or an infinite loss without weight would make the sum undefined
-                self._sums += [weights.sum(), weights[counted] @ losses[counted], correct]
+                self._sums += np.array([weights.sum(), weights[counted] @ losses[counted], correct])
         return self
 
     def _add_classes(self, batch: Batch, weights: Floats) -> tuple[Floats, float]:

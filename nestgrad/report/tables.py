@@ -37,7 +37,7 @@ def summary(runs: Sequence[Run]) -> dict[str, list[str]]:
         "Optimiser": lambda run: run.optimizer,
         "Outcome": _verdict,
         "Warnings": final(lambda outcome: "; ".join(outcome.warnings)),
-        "Chosen C": final(lambda outcome: text.number(outcome.tuning and outcome.tuning.best_C, 4)),
+        "Chosen C": final(lambda outcome: f"{outcome.tuning.best_C:.4g}" if outcome.tuning else ""),
         "Objective": lambda run: text.number((run.outcome or run.rounds[-1]).objective, 8),
         "Log loss": final(lambda outcome: text.number(outcome.log_loss, 6)),
         "Mean deviance": final(lambda outcome: text.number(outcome.deviance, 6)),
