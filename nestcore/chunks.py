@@ -84,17 +84,17 @@ def _contiguous(batch: Batch) -> Batch:
     return batch if features is batch.features else replace(batch, features=features)
 
 
-def segment_buffers(segment: Batch, classes: int, with_features: bool = True) -> Buffers:
-    """The bytes of one segment, or those that come before its features."""
+def segment_buffers(segment: Batch, classes: int) -> Buffers:
+    """The bytes of one segment: each array, and then its padding."""
     features = segment.features
     layout = len(features.data) if segment.is_sparse else _BY_COLUMNS if segment.rows >= _TALL else _BY_ROWS
     extras = {name: entry for name, entry in _EXTRAS.items() if getattr(segment, name) is not None}
     header = (segment.rows, layout, sum(flag for flag, _ in extras.values()))
     arrays: list[tuple[Any, str]] = [(header, "<i8"), (segment.labels, "<i4" if classes else "<f8")]
     arrays += [(getattr(segment, name), dtype) for name, (_, dtype) in extras.items()]
-    if with_features and segment.is_sparse:
+    if segment.is_sparse:
         arrays += [(features.data, "<f8"), (features.indices, "<i4"), (features.indptr, "<i4")]
-    elif with_features:
+    else:
         arrays.append((features.T if layout == _BY_COLUMNS else features, "<f8"))
     buffers: Buffers = []
     for values, dtype in arrays:

@@ -13,7 +13,7 @@ import grpc
 
 from nestcore.batch import Batch
 from nestcore.chunks import decode_chunk, rows_between
-from nestcore.errors import ProtocolError, RunError
+from nestcore.errors import ProtocolError, RunError, TemporaryError
 from nestcore.messages import Chunk, Problem
 from nestcore.wire.codec import parse
 from nestcore.wire.data_codec import Parcel, unpack
@@ -85,11 +85,6 @@ class ChunkStore:
                 batches += rows_between(loaded.batches, start, stop) if run[0].source else loaded.batches
         return batches
 
-    async def load(self, chunk: Chunk, line: Line):  # LEGACY
-        if chunk.key not in self._held:  # LEGACY
-            self._held[chunk.key] = await fetch_shard(chunk, line, self._surroundings)  # LEGACY
-        return self._held[chunk.key]  # LEGACY
-
     async def _load(self, chunks: Sequence[Chunk], problem: Problem, line: Line) -> None:
         """Loads the first of these neighbours, and as many more as the source likes."""
         first = chunks[0]
@@ -98,7 +93,7 @@ class ChunkStore:
             self._held[first.key] = _Loaded(0, decode_chunk(content, problem.features, problem.classes))
             return
         ways = await self._ways(first, line)
-        obstacle = "the main node offers no source that this worker knows; upgrade nestgrad"
+        obstacle = OutOfReachError("the main node offers no source that it knows; upgrade nestgrad")
         for name in [name for name in ways if name in self._sources]:
             source = self._sources[name]
             sizes = itertools.accumulate(chunk.size for chunk in chunks)
@@ -106,16 +101,21 @@ class ChunkStore:
             try:
                 batches = await source.read(ways[name], run, line)
             except OutOfReachError as error:
-                obstacle = str(error)
-                ways.pop(name, None)
-                if name == "files" and ways:
-                    log.warning("asking the main node for the rows, since %s", obstacle)
+                obstacle = error
+                if len(ways) > 1:
+                    del ways[name]
+                    log.log(
+                        logging.WARNING if name == "files" else logging.DEBUG,
+                        "%s; trying another source",
+                        error,
+                    )
                 continue
             if sum(batch.rows for batch in batches) != run.stop - run.start:
                 raise ProtocolError("directions that do not lead to the rows of its chunks")
             self._held |= dict.fromkeys((chunk.key for chunk in run.chunks), _Loaded(run.start, batches))
             return
-        raise RunError(f"this worker cannot load its rows: {obstacle}")
+        kind = TemporaryError if isinstance(obstacle.__cause__, TemporaryError) else RunError
+        raise kind(f"this worker cannot load its rows: {obstacle}")
 
     async def _ways(self, chunk: Chunk, line: Line) -> Parcel:
         if not isinstance(dataset := chunk.source.get("dataset"), str):

@@ -11,6 +11,7 @@ import numpy as np
 from nestcore.batch import Batch
 from nestcore.errors import InputError
 from nestcore.wire.data_codec import Parcel
+from nestdata.intake.checksum import checksum, checksum_of_keys, rows_changed
 from nestdata.intake.segment_files import Extent, read_rows
 from nestdata.intake.summary import Summary
 
@@ -27,7 +28,7 @@ class Dataset:
         is_plain: bool,
         derived: Collection[str] = (),
     ) -> None:
-        """`read` gives a range of rows in this process, and `ways` tells workers their sources.
+        """`read` gives the rows of a run of chunks in this process, and `ways` tells workers their sources.
 
         Rows are plain if they have classes, and neither offsets nor folds. `derived` names the arrays that
         hold numbers computed from sums over all rows, whose last digit depends on the order of summation.
@@ -54,6 +55,29 @@ class Dataset:
         ways: Parcel = {"mapped": {"extents": extents}} if may_map else {}
         read = partial(read_rows, extents, summary.features, summary.classes)
         return cls(summary, read, {**ways, "main node": {}}, is_plain, derived)
+
+    @classmethod
+    def in_files(
+        cls,
+        name: str,
+        summary: Summary,
+        read: Callable[[int, int], Iterator[Batch]],
+        ways: Parcel,
+        is_plain: bool,
+        derived: Collection[str] = (),
+    ) -> "Dataset":
+        """`read` parses the user's files again, so what it gives is checked against the chunks' keys."""
+
+        def read_checked(start: int, stop: int) -> Iterator[Batch]:
+            missing = checksum_of_keys(c.key for c in dataset.chunks if start <= c.first_row < stop)
+            for batch in read(start, stop):
+                missing, start = missing - checksum([batch], start), start + batch.rows
+                yield batch
+            if missing % 2**64:
+                raise rows_changed(name)
+
+        dataset = cls(summary, read_checked, ways, is_plain, derived)
+        return dataset
 
     @contextlib.contextmanager
     def offered(self, service: "DataService") -> Iterator[None]:

@@ -19,11 +19,15 @@ from .board import Board
 log = logging.getLogger(__name__)
 
 _POLL_S = 0.25
+_FOR_OTHERS_S = 15.0
+"""How long further workers are waited for when all that are connected have failed."""
 _LONGEST_MESSAGE = 2000
 
 
 class NoReadersError(RunError):
-    """No worker can read the data."""
+    def __init__(self, reason: str, may_pass: bool) -> None:
+        super().__init__(f"no worker can read the data ({reason})")
+        self.may_pass = may_pass
 
 
 class FaultError(InputError):
@@ -40,6 +44,7 @@ class _Helper:
     reads: bool
     obstacle: str = ""
     """Why it could not read the current data."""
+    may_pass: bool = False
 
 
 @dataclass
@@ -66,10 +71,6 @@ class Dispatcher:
         helpers = list(self._helpers.values())
         return len(helpers), sum(helper.reads for helper in helpers)
 
-    def obstacles(self) -> list[str]:
-        """Why workers cannot read, each with the worker's name."""
-        return [f"{h.name}: {h.obstacle}" for h in list(self._helpers.values()) if h.obstacle]
-
     def run(
         self,
         brief: Parcel,
@@ -92,12 +93,7 @@ class Dispatcher:
                         break
                 except queue.Empty:
                     waiting()
-                    obstacles = self.obstacles()
-                    if len(obstacles) < len(self._helpers):
-                        helped_at = time.monotonic()
-                    elif len(obstacles) >= lanes or time.monotonic() - helped_at > patience_s:
-                        reason = obstacles[0] if obstacles else f"none was connected for {patience_s:g} s"
-                        raise NoReadersError(f"no worker can read the data ({reason})") from None
+                    helped_at = self._helped_at(helped_at, lanes, patience_s)
                 else:
                     helped_at = time.monotonic()
                     yield answer
@@ -105,6 +101,17 @@ class Dispatcher:
             self._loop.call_soon_threadsafe(self._begin, None)
         if current.fault:
             raise current.fault
+
+    def _helped_at(self, before: float, lanes: int, patience_s: float) -> float:
+        """When a worker could last help. Raises if waiting longer is of no use."""
+        helpers, now = list(self._helpers.values()), time.monotonic()
+        if not all(helper.obstacle for helper in helpers):
+            return now
+        if helpers and (len(helpers) >= lanes or now - before > min(patience_s, _FOR_OTHERS_S)):
+            raise NoReadersError(f"{helpers[0].name}: {helpers[0].obstacle}", helpers[0].may_pass)
+        if now - before > patience_s:
+            raise NoReadersError(f"none was connected for {patience_s:g} s", may_pass=True)
+        return before
 
     def _begin(self, current: _Pass | None) -> None:
         self._pass = current
@@ -145,7 +152,8 @@ class Dispatcher:
 
 def _settle(current: _Pass, index: int, report: Any, helper: _Helper, took_s: float) -> None:
     if report.HasField("obstacle"):
-        helper.obstacle = _one_line(report.obstacle) or "it gave no reason"
+        helper.obstacle = _one_line(report.obstacle.message) or "it gave no reason"
+        helper.may_pass = report.obstacle.may_pass
         log.debug("%s cannot read the data: %s", helper.name, helper.obstacle)
         return
     answer = None if report.HasField("fault") else unpack(report.answer)

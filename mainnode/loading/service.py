@@ -5,7 +5,7 @@ import hashlib
 import math
 import time
 import zlib
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -14,7 +14,7 @@ from google.protobuf.message import Message
 from grpc import StatusCode
 
 from nestcore.chunks import encode_segments
-from nestcore.errors import InputError, NestgradError, ProtocolError
+from nestcore.errors import NestgradError, ProtocolError
 from nestcore.messages import Chunk, Shard
 from nestcore.wire import cluster_pb2, data_pb2
 from nestcore.wire.codec import SERVICE, parse
@@ -24,7 +24,6 @@ from .dataset import Dataset
 from .errands import Dispatcher
 
 FRAME_BYTES = 256 * 1024
-_LONGEST_MESSAGE = 2000
 
 
 class Neighbours(Protocol):
@@ -34,8 +33,8 @@ class Neighbours(Protocol):
     def folder(self) -> Path:
         """They may map the files in it."""
 
-    def share(self, root: str) -> None:
-        """Let them read under this path or URL too."""
+    def share(self, roots: Iterable[str]) -> None:
+        """Let them read under these paths and URLs too."""
 
 
 class _NotOfferedError(Exception):
@@ -94,7 +93,6 @@ class DataService:
         calls: dict[str, Any] = {
             "FetchDirections": unary(self._call(self._fetch_directions, data_pb2.FetchDirectionsRequest)),
             "FetchRows": stream(self._call(self._fetch_rows, data_pb2.FetchRowsRequest)),
-            "ReportChange": unary(self._call(self._report_change, data_pb2.ReportChangeRequest)),
             "RunErrands": grpc.stream_stream_rpc_method_handler(self._run_errands),
         }
         return [
@@ -162,10 +160,6 @@ class DataService:
 
     async def _fetch_directions(self, request: Any, offer: _Offer, context: Any) -> bytes:
         return offer.directions
-
-    async def _report_change(self, request: Any, offer: _Offer, context: Any) -> bytes:
-        self._fail(InputError(" ".join(request.message[:_LONGEST_MESSAGE].split())))
-        return b""
 
     async def _fetch_rows(self, request: Any, offer: _Offer, context: Any) -> None:
         start, stop = request.first_row, request.first_row + request.rows

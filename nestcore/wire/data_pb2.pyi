@@ -35,18 +35,6 @@ class FetchRowsResponse(_message.Message):
     data: bytes
     def __init__(self, data: _Optional[bytes] = ...) -> None: ...
 
-class ReportChangeRequest(_message.Message):
-    __slots__ = ("dataset", "message")
-    DATASET_FIELD_NUMBER: _ClassVar[int]
-    MESSAGE_FIELD_NUMBER: _ClassVar[int]
-    dataset: str
-    message: str
-    def __init__(self, dataset: _Optional[str] = ..., message: _Optional[str] = ...) -> None: ...
-
-class ReportChangeResponse(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
-
 class RunErrandsRequest(_message.Message):
     __slots__ = ("offer", "answer", "fault", "obstacle")
     OFFER_FIELD_NUMBER: _ClassVar[int]
@@ -56,8 +44,8 @@ class RunErrandsRequest(_message.Message):
     offer: Offer
     answer: bytes
     fault: Fault
-    obstacle: str
-    def __init__(self, offer: _Optional[_Union[Offer, _Mapping]] = ..., answer: _Optional[bytes] = ..., fault: _Optional[_Union[Fault, _Mapping]] = ..., obstacle: _Optional[str] = ...) -> None: ...
+    obstacle: Obstacle
+    def __init__(self, offer: _Optional[_Union[Offer, _Mapping]] = ..., answer: _Optional[bytes] = ..., fault: _Optional[_Union[Fault, _Mapping]] = ..., obstacle: _Optional[_Union[Obstacle, _Mapping]] = ...) -> None: ...
 
 class Offer(_message.Message):
     __slots__ = ("name", "reads")
@@ -74,6 +62,14 @@ class Fault(_message.Message):
     kind: str
     message: str
     def __init__(self, kind: _Optional[str] = ..., message: _Optional[str] = ...) -> None: ...
+
+class Obstacle(_message.Message):
+    __slots__ = ("message", "may_pass")
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    MAY_PASS_FIELD_NUMBER: _ClassVar[int]
+    message: str
+    may_pass: bool
+    def __init__(self, message: _Optional[str] = ..., may_pass: _Optional[bool] = ...) -> None: ...
 
 class RunErrandsResponse(_message.Message):
     __slots__ = ("brief", "errand")

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nestcore.batch import Batch, Matrix
+from nestcore.errors import InputError
 
 Hashes: TypeAlias = NDArray[np.uint64]
 
@@ -41,6 +42,13 @@ def chunk_key(first_row: int, features: int, total: int) -> str:
 def checksum_of_keys(keys: Iterable[str]) -> int:
     """What `checksum` must give for the rows of these chunks."""
     return sum(int(key.rpartition(".")[2], 16) for key in keys) % 2**64
+
+
+def rows_changed(source: str) -> InputError:
+    return InputError(
+        f"{source} changed during the run, and no longer holds the rows that were scanned; "
+        "run again when nothing writes to it"
+    )
 
 
 def _feature_sums(matrix: Matrix) -> Hashes:

@@ -13,26 +13,30 @@ _SHOWN = 12
 _MANY_LEVELS = 1_000
 
 
-def describe(
-    source: str, scan: Scan, tally: Tally, encoding: Encoding, class_weights: Floats | None
-) -> list[str]:
-    inputs, spellings = encoding.inputs, encoding.labels.spellings
-    kind = scan.first.kind + (f", {scan.parts:,} files" if scan.parts > 1 else "")
+def describe(scan: Scan, tally: Tally, encoding: Encoding, class_weights: Floats | None) -> list[str]:
+    inputs, files = encoding.inputs, scan.plan.files
+    spellings = scan.classes.spellings if scan.classes else []
+    kind = scan.plan.header.kind + (f", {files:,} files" if files > 1 else "")
     if isinstance(inputs, IndexedEncoding) and inputs.index_base is not None:
         kind += f", indices from {inputs.index_base}"
-    sizes = counted(tally.rows, "row"), counted(inputs.width, "feature"), counted(len(spellings), "class")
-    lines = [f"{source} ({kind}): {', '.join(sizes)}, {'sparse' if inputs.is_sparse else 'dense'}"]
+    sizes = [counted(tally.rows, "row"), counted(inputs.width, "feature")]
+    sizes += [counted(len(spellings), "class")] if spellings else []
+    lines = [f"{scan.name} ({kind}): {', '.join(sizes)}, {'sparse' if inputs.is_sparse else 'dense'}"]
     lines += [f"{file}: {note}" for note, file in list(scan.notes.items())[:_SHOWN]]
     shares = [
         f"{quoted(name)} ({rows:,})" for name, rows in zip(spellings[:_SHOWN], tally.class_rows, strict=False)
     ]
-    lines.append(f"label {quoted(encoding.label_column)}: {joined(shares, len(spellings))}")
+    label = joined(shares, len(spellings)) if spellings else "a quantity"
+    lines.append(f"label {quoted(encoding.label_column)}: {label}")
     if pair := lookalikes(spellings):
         lines.append(f"check the labels: {listed(pair)} look alike, but are separate classes")
-    if lone := [name for name, rows in zip(spellings, tally.class_rows, strict=True) if rows == 1]:
+    if lone := [name for name, rows in zip(spellings, tally.class_rows, strict=False) if rows == 1]:
         lines.append(f"check the labels: only one row has {listed(lone)}")
     if isinstance(inputs, TableEncoding):
         lines += _columns(scan, tally, inputs)
+    lines += scan.verdict.notes
+    if encoding.offset_column:
+        lines.append(f"offset: {quoted(encoding.offset_column)}")
     if encoding.weight_column:
         lines.append(f"sample weights: {quoted(encoding.weight_column)}")
     if class_weights is not None:
@@ -45,7 +49,8 @@ def describe(
 
 
 def _columns(scan: Scan, tally: Tally, table: TableEncoding) -> list[str]:
-    names, lines = scan.first.names, []
+    names, numeric, roles = scan.plan.header.names, scan.reading.kinds.numeric, scan.reading.roles
+    lines = []
     if numbers := [column.name for column in table.columns if column.levels is None]:
         lines.append(f"{counted(len(numbers), 'numeric column')}: {listed(numbers, _SHOWN)}")
     if text := [column for column in table.columns if column.levels is not None]:
@@ -53,20 +58,18 @@ def _columns(scan: Scan, tally: Tally, table: TableEncoding) -> list[str]:
         shown = [f"{quoted(column.name)} ({counted(column.width, 'level')})" for column in largest]
         lines.append(f"{counted(len(text), 'text column')}: {joined(shown, len(text))}")
     if len(filled := np.flatnonzero((tally.gaps > 0) & tally.has_values)):
-        shown = [f"{quoted(names[scan.numeric[at]])} ({tally.gaps[at]:,})" for at in filled[:_SHOWN]]
+        shown = [f"{quoted(names[numeric[at]])} ({tally.gaps[at]:,})" for at in filled[:_SHOWN]]
         total = counted(int(tally.gaps[filled].sum()), "missing number")
         lines.append(f"filled {total} with the column's mean: {joined(shown, len(filled))}")
-    if left_out := [names[at] for at in scan.roles.left_out]:
+    if left_out := [names[at] for at in roles.left_out]:
         lines.append(f"left out: {listed(left_out, _SHOWN)}")
-    if empty := [names[scan.numeric[at]] for at in np.flatnonzero(~tally.has_values)]:
+    if empty := [names[numeric[at]] for at in np.flatnonzero(~tally.has_values)]:
         lines.append(f"left out for having no values: {listed(empty, _SHOWN)}")
-    if tally.rows > 20 and (
-        counters := [names[scan.numeric[at]] for at in np.flatnonzero(tally.counts_rows)]
-    ):
+    if tally.rows > 20 and (counters := [names[numeric[at]] for at in np.flatnonzero(tally.counts_rows)]):
         lines.append(
             f"check {listed(counters)}: it counts the rows, like an ID, and is a feature unless you --drop it"
         )
-    declared = {names[at] for at in scan.roles.categorical}
+    declared = {names[at] for at in roles.categorical}
     if large := [
         column.name for column in text if column.width > _MANY_LEVELS and column.name not in declared
     ]:

@@ -1,9 +1,22 @@
-"""Chooses the validation rows: the same share of every class, whatever the format or block size."""
+"""Chooses the validation rows and the folds: the same share of every class, however the data is cut.
+
+A row's lot depends only on the seed, its class, and how many rows of that class come before it. Labels that
+are quantities count as one class.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 _RUN = 4096
+"""The rows of a class are shuffled a run at a time, so memory does not grow with the data."""
+
+
+class MisfitError(Exception):
+    """A piece holds other rows than when it was scanned."""
 
 
 def held_out_count(rows: int, fraction: float) -> int:
@@ -11,38 +24,65 @@ def held_out_count(rows: int, fraction: float) -> int:
     return min(round(rows * fraction), rows - 1)
 
 
-class _ClassDraw:
-    """Shuffles the rows of one class a run at a time, so memory does not grow with the data."""
+class Lots:
+    """Deals a lot to each row of a pass that begins after `before` rows of each class."""
 
-    def __init__(self, rows: int, fraction: float, seed: list[int]) -> None:
-        self._rows = rows
-        self._held = held_out_count(rows, fraction)
-        self._random = np.random.default_rng(seed)
-        self._drawn = 0
-        self._ready = np.empty(0, np.bool_)
+    def __init__(self, of_run: Callable[[int, int], NDArray[Any]], before: Sequence[int]) -> None:
+        self._of_run = of_run
+        self._dealt = list(before)
+        self._last: dict[int, tuple[int, NDArray[Any]]] = {}
 
-    def take(self, count: int) -> NDArray[np.bool_]:
-        runs = [self._ready]
-        while sum(map(len, runs)) < count:
-            start, self._drawn = self._drawn, min(self._drawn + _RUN, self._rows)
-            share = self._held * self._drawn // self._rows - self._held * start // self._rows
-            runs.append(self._random.permutation(self._drawn - start) < share)
-        flags = np.concatenate(runs)
-        self._ready = flags[count:].copy()
-        return flags[:count]
+    def deal(self, classes: NDArray[np.int32]) -> NDArray[np.int32]:
+        by_class = []
+        for at, count in enumerate(np.bincount(classes).tolist()):
+            while count:
+                run, used = divmod(self._dealt[at], _RUN)
+                if self._last.get(at, (-1,))[0] != run:
+                    self._last[at] = run, self._of_run(at, run)
+                if not len(lots := self._last[at][1][used : used + count]):
+                    raise MisfitError("more rows than the scan found")
+                by_class.append(lots)
+                self._dealt[at] += len(lots)
+                count -= len(lots)
+        dealt = np.empty(len(classes), np.int32)
+        dealt[np.argsort(classes, kind="stable")] = np.concatenate(by_class)
+        return dealt
 
 
 class Holdout:
-    """Good for one pass over the rows, in order."""
+    """The draws are those of the first release, whose checkpoints must meet the same rows again."""
 
-    def __init__(self, class_rows: NDArray[np.int64], fraction: float, seed: int) -> None:
-        self._draws = [
-            _ClassDraw(int(rows), fraction, [seed % 2**64, at]) for at, rows in enumerate(class_rows)
-        ]
+    def __init__(self, class_rows: Sequence[int], fraction: float, seed: int) -> None:
+        self._class_rows, self._fraction = class_rows, fraction
+        self._generators = [np.random.default_rng([seed % 2**64, at]) for at in range(len(class_rows))]
+        self._states = [[generator.bit_generator.state] for generator in self._generators]
+        """Of each class's generator at the start of each run so far, since it cannot skip ahead."""
+        self._lock = threading.Lock()
 
-    def choose(self, labels: NDArray[np.int32]) -> NDArray[np.bool_]:
-        counts = np.bincount(labels, minlength=len(self._draws))
-        chosen = np.empty(len(labels), np.bool_)
-        by_class = [draw.take(count) for draw, count in zip(self._draws, counts, strict=True)]
-        chosen[np.argsort(labels, kind="stable")] = np.concatenate(by_class)
-        return chosen
+    def after(self, before: Sequence[int]) -> Lots:
+        """A row is held out if its lot is 1."""
+        return Lots(self._flags, before)
+
+    def _flags(self, at: int, run: int) -> NDArray[np.bool_]:
+        rows, generator, states = self._class_rows[at], self._generators[at], self._states[at]
+        start, stop = min(run * _RUN, rows), min((run + 1) * _RUN, rows)
+        with self._lock:
+            while len(states) <= run:
+                generator.bit_generator.state = states[-1]
+                generator.permutation(_RUN)
+                states.append(generator.bit_generator.state)
+            generator.bit_generator.state = states[run]
+            order = generator.permutation(stop - start)
+        held = held_out_count(rows, self._fraction)
+        return order < held * stop // rows - held * start // rows
+
+
+def fold_lots(class_rows: Sequence[int], folds: int, seed: int, before: Sequence[int]) -> Lots:
+    """Folds differ by at most one row, in all and in each class."""
+
+    def of_run(at: int, run: int) -> NDArray[np.int64]:
+        start, stop = run * _RUN, min((run + 1) * _RUN, class_rows[at])
+        turns = sum(class_rows[:at]) + np.arange(start, stop)
+        return np.random.default_rng([seed % 2**64, at, run, folds]).permutation(turns % folds)
+
+    return Lots(of_run, before)

@@ -1,178 +1,143 @@
-"""The one pass over the training files: parses every cell, checks it, and keeps the result on disk."""
+"""The first pass over the training files: has every piece profiled, and judges them together."""
 
-import shlex
-from collections.abc import Sequence
-from pathlib import Path
+import secrets
+from collections import Counter
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nestcore.batch import Batch, Floats, Matrix
 from nestcore.errors import InputError
-from nestcore.wording import counted, joined, listed, quoted
+from nestcore.wording import counted, listed, quoted
 from nestdata import limits
-from nestdata.encoding.columns import USUAL_LABELS, align, assign_roles
-from nestdata.encoding.labels import NOT_LABELS, read_labels
-from nestdata.encoding.levels import Vocabulary, doubt_about, mostly_numbers
-from nestdata.encoding.spelling import BOOLEANS, level_of
-from nestdata.encoding.values import Words, check_range, check_sparse, read_numbers, read_weights, stray_word
-from nestdata.formats.blocks import Block, Part
-from nestdata.formats.sources import Source
-from nestdata.intake.row_file import RowFile
-from nestdata.options import DataOptions
+from nestdata.encoding.columns import assign_roles, expected_names
+from nestdata.encoding.features import IndexedEncoding
+from nestdata.encoding.kinds import Evidence, decide_kinds, guess_kinds
+from nestdata.encoding.labels import Classes
+from nestdata.encoding.levels import nearly_all_differ
+from nestdata.encoding.spelling import is_plain_number
+from nestdata.formats.blocks import Names, Part
+from nestdata.formats.pieces import CutError
+from nestdata.formats.sources import Plan, Source
+from nestdata.intake.parsing import Reading, too_many_classes
+from nestdata.intake.readers import Readers, in_order, make_brief, make_errands
+from nestdata.intake.recipe import Parcel, classes_of_codes
+from nestdata.intake.tally import Tally
+
+Value = TypeVar("Value")
+ChooseReaders = Callable[[Source, Plan], Readers]
 
 
-class _FoundText(Exception):
-    """These columns were taken for numbers and are text."""
+def with_plan(source: Source, expected: Names, use: Callable[[Plan], Value]) -> Value:
+    """Only reading shows whether a text file was cut inside quotes."""
+    try:
+        return use(source.plan(expected))
+    except CutError:
+        return use(source.plan(expected, cut=False))
 
-    def __init__(self, positions: set[int]) -> None:
-        self.positions = positions
+
+def scan(source: Source, choose: ChooseReaders, folds: int) -> "Scan":
+    expected = expected_names(source.options)
+    return with_plan(source, expected, lambda plan: Scan(source, plan, choose(source, plan), folds))
 
 
 class Scan:
-    """Labels and levels in `file` are codes of their vocabularies. Positions refer to the first part."""
+    """Pieces without rows are left out of `errands` and of the other lists."""
 
-    def __init__(self, first: Part, options: DataOptions, text: set[int], file: RowFile) -> None:
-        self.first = first
-        self.roles = assign_roles(first, options)
-        self.file = file
-        self.rows = 0
-        self.parts = 0
+    def __init__(self, source: Source, plan: Plan, readers: Readers, folds: int) -> None:
+        self.name, self.plan, self.readers = source.name, plan, readers
+        self._source = source
         self.notes: dict[str, str] = {}
         """What a reader had to say, and the first file that it was about."""
-        self.labels = Vocabulary()
-        self.label_counts = np.zeros(limits.MAX_CLASSES, np.int64)
-        text = text | self.roles.categorical | set(first.categorical)
-        self.levels = {at: Vocabulary() for at in self.roles.features if at in text}
-        self.numeric = [at for at in self.roles.features if at not in self.levels]
-        self.sparse_width = 0
-        self.has_index_zero = False
-        self.literal_labels = self.roles.label in self.roles.categorical
-        self._numbers_seen = np.zeros(len(self.numeric), np.int64)
-        self._options = options
-
-    def add(self, part: Part) -> None:
-        positions = align(self.first, part)
-        for block in part.blocks():
-            labels = self._labels(part, block, positions[self.roles.label])
-            weight = self.roles.weight
-            weights = None if weight is None else read_weights(part, block, positions[weight])
-            if part.indexed:
-                self.file.append(Batch(self._sparse(block), labels, weights))
-            else:
-                numbers = self._numbers(part, block, [positions[at] for at in self.numeric])
-                self.file.append(Batch(numbers, labels, weights), self._levels(part, block, positions))
-            self.rows += block.rows
-        self.parts += 1
-        for note in part.notes:
-            self.notes.setdefault(note, part.source)
-
-    def _labels(self, part: Part, block: Block, position: int) -> NDArray[np.int32]:
-        unusable = set() if self.literal_labels else NOT_LABELS | set(self._options.missing)
-        cells = read_labels(part, block, position, unusable)
-        labels = self.labels.add(cells.texts).take(cells.codes)
-        if len(self.labels) > limits.MAX_CLASSES:
-            row = int((labels >= limits.MAX_CLASSES).argmax())
-            raise InputError(
-                f"{block.place(row)}: {quoted(part.names[position])} passes the limit of "
-                f"{limits.MAX_CLASSES:,} classes; --label must name classes, not a quantity or an ID"
-            )
-        self.label_counts += np.bincount(labels, minlength=limits.MAX_CLASSES)
-        return labels
-
-    def _sparse(self, block: Block) -> Matrix:
-        base = self._options.index_base if self.first.index_base is None else self.first.index_base
-        check_sparse(block, base, "--index-base 1 allows no index 0; give --index-base 0")
-        self.sparse_width = max(self.sparse_width, block.sparse.shape[1])
-        self.has_index_zero |= not block.sparse.indices.all()
-        return block.sparse
-
-    def _numbers(self, part: Part, block: Block, positions: Sequence[int]) -> Floats:
-        numbers, words = read_numbers(part, block, positions, self._options.missing)
-        for index, found in words.items():
-            if self._are_strays(index, found):
-                name = shlex.quote(_as_argument(self.first, self.numeric[index]))
-                otherwise = f" (or, for the whole column, --categorical {name} or --drop {name})"
-                raise stray_word(part, block, found, otherwise)
-        if words:
-            raise _FoundText({self.numeric[index] for index in words})
-        check_range(part, block, positions, numbers)
-        self._numbers_seen += block.rows - np.isnan(numbers).sum(axis=0)
-        return numbers
-
-    def _are_strays(self, index: int, words: Words) -> bool:
-        booleans = any(text.lower() in BOOLEANS for text in words.cells.texts)
-        earlier = 0 if booleans else int(self._numbers_seen[index])
-        return mostly_numbers(words.cells, earlier, self._options.missing)
-
-    def _levels(self, part: Part, block: Block, positions: Sequence[int]) -> NDArray[np.int32]:
-        levels = np.empty((block.rows, len(self.levels)), np.int32)
-        for index, (at, vocabulary) in enumerate(self.levels.items()):
-            cells = block.cells(positions[at])
-            texts = (level_of(text, part.decimal, self._options.missing) for text in cells.texts)
-            levels[:, index] = vocabulary.add(texts)[cells.codes]
-        vocabularies = self.levels.values()
-        if (
-            sum(map(len, vocabularies)) > limits.MAX_LEVELS
-            or sum(vocabulary.characters for vocabulary in vocabularies) > limits.MAX_LEVEL_CHARACTERS
+        header, options = plan.header, source.options
+        roles = assign_roles(header, options)
+        with source.open(plan.pieces[0], header) as part:
+            kinds = guess_kinds(header, roles, options, part)
+        self._profile(Reading(header, options, kinds, folds))
+        # The kinds come from the first block, so a column whose words begin late means a second pass.
+        while self.verdict.kinds != self.reading.kinds:
+            self._profile(Reading(header, options, self.verdict.kinds, folds))
+        self.classes = None if options.quantity else self._find_classes()
+        self.class_count = len(self.classes.values) if self.classes else 1
+        self._classes_of_codes = [classes_of_codes(self.classes, p["labels"]) for p in self._profiles]
+        self.class_rows = np.zeros(self.class_count, np.int64)
+        for errand, profile, classes in zip(
+            self.errands, self._profiles, self._classes_of_codes, strict=True
         ):
-            largest = max(self.levels, key=lambda at: self.levels[at].characters)
+            errand["before"] = self.class_rows.tolist()
+            np.add.at(self.class_rows, classes, profile["label_counts"])
+
+    def brief(self, step: str, **contents: object) -> Parcel:
+        return make_brief(step, reading=self._stored_reading, **contents)
+
+    def _profile(self, reading: Reading) -> None:
+        self.reading, self._stored_reading = reading, reading.to_json() | {"name": secrets.token_hex(8)}
+        errands = make_errands(self.plan.pieces)
+        profiles = in_order(self.readers, self.brief("profile"), errands)
+        self.notes.clear()
+        for piece, profile in zip(self.plan.pieces, profiles, strict=True):
+            for note in profile.get("notes", ()):
+                self.notes.setdefault(note, piece.file.source)
+        filled = [index for index, profile in enumerate(profiles) if profile.get("rows")]
+        if not filled:
+            raise InputError(f"{self.name} has no rows; give a file with data")
+        self.errands, self._profiles = [errands[at] for at in filled], [profiles[at] for at in filled]
+        self.rows = sum(profile["rows"] for profile in self._profiles)
+        self._evidence = [Evidence.from_json(profile.pop("evidence")) for profile in self._profiles]
+
+        def reopen(index: int) -> AbstractContextManager[Part]:
+            return self._source.open(self.plan.pieces[filled[index]], reading.header)
+
+        known = reading.header, reading.roles, reading.options, reading.kinds
+        self.verdict = decide_kinds(*known, self._evidence, reopen)
+
+    @property
+    def split(self) -> Parcel:
+        classes = self.classes and [self.classes.values, self.classes.spellings]
+        return {"classes": classes, "class_rows": self.class_rows.tolist()}
+
+    def tally(self) -> Tally:
+        """Which rows are held out depends on the classes of all, so that takes a pass of its own."""
+        parcels = [profile["tally"] for profile in self._profiles]
+        if self.reading.options.validation_fraction:
+            parcels = in_order(self.readers, self.brief("tally", split=self.split), self.errands)
+        tally = Tally(self.reading, self.class_count)
+        for parcel, classes, evidence in zip(parcels, self._classes_of_codes, self._evidence, strict=True):
+            tally.add(parcel, classes, evidence.levels)
+        return tally
+
+    def indexed_encoding(self) -> IndexedEncoding:
+        width, base = max(p["sparse_width"] for p in self._profiles), self.reading.options.index_base
+        if self.plan.header.index_base is not None:
+            return IndexedEncoding(width, None)
+        if base is None:
+            base = int(not any(profile["has_index_zero"] for profile in self._profiles))
+        return IndexedEncoding(max(0, width - base), base)
+
+    def _find_classes(self) -> Classes:
+        name, rows = self.plan.header.names[self.reading.roles.label], Counter[str]()
+        for errand, profile in zip(self.errands, self._profiles, strict=True):
+            rows.update(dict(zip(profile["labels"], profile["label_counts"], strict=True)))
+            if len(rows) > limits.MAX_CLASSES:
+                raise too_many_classes(self.plan.pieces[errand["index"]].file.source, name)
+        texts = list(rows)
+        classes = Classes.of(texts, self.reading.literal_labels)
+        label = f"{self.name}: the label, {quoted(name)},"
+        if len(classes.values) < 2:
             raise InputError(
-                f"{part.source}: the text columns pass the limit of {limits.MAX_LEVELS:,} levels or "
-                f"{limits.MAX_LEVEL_CHARACTERS:,} characters in their names; the largest is "
-                f"{quoted(self.first.names[largest])}, so --drop it if it is an ID or free text"
+                f"{label} has only one class, {quoted(texts[0])}; training needs two, so check --label"
             )
-        return levels
-
-    def refuse_doubtful_text(self) -> None:
-        """All such columns go into one message, so that one more run is enough."""
-        doubts = {}
-        for at, vocabulary in self.levels.items():
-            levels = list(vocabulary.codes)
-            doubt = doubt_about(levels, self.rows, is_category=at in self.first.categorical)
-            if doubt and at not in self.roles.categorical:
-                doubts[at] = (
-                    f"column {quoted(self.first.names[at])} looks like {doubt} ({len(levels):,} different "
-                    f"values in {counted(self.rows, 'row')}, such as {listed([max(levels[:2])])})"
-                )
-        if doubts:
-            names = shlex.quote(",".join(_as_argument(self.first, at) for at in list(doubts)[:20]))
+        if self.reading.literal_labels:
+            return classes
+        literally = "give the column to --categorical as well if these really are its classes"
+        fractions = sum(isinstance(value, float) for value in classes.values)
+        if nearly_all_differ(len(classes.values), self.rows) or fractions > 20:
             raise InputError(
-                f"{self.first.source}: {joined(list(doubts.values())[:5], len(doubts))}; "
-                f"give --drop {names}, or --categorical {names} to get a feature for each value"
+                f"{label} has {len(classes.values):,} different values in {counted(self.rows, 'row')}, "
+                f"like a quantity or an ID; check --label, or {literally}"
             )
-
-
-def _as_argument(part: Part, position: int) -> str:
-    name = part.names[position]
-    return name if part.named and len(name) <= 60 and not set(name) & set(',"\n') else str(position + 1)
-
-
-def scan(source: Source, scratch: Path) -> Scan:
-    """Every column counts as numbers until it shows words, and then the scan starts again.
-
-    That happens in the first block, unless a column begins with a long run of empty cells.
-    """
-    text: set[int] = set()
-    while True:
-        file = RowFile(scratch)
-        try:
-            return _scan_once(source, text, file)
-        except _FoundText as found:
-            text |= found.positions
-            file.delete()
-
-
-def _scan_once(source: Source, text: set[int], file: RowFile) -> Scan:
-    options = source.options
-    given = [options.label, options.weight, *options.drop, *options.categorical]
-    # "y" is as likely to be a value as a name, so it is no sign of a header.
-    expected = [name for name in given if name] + [name for name in USUAL_LABELS if len(name) > 1]
-    result = None
-    for part in source.parts(expected):
-        result = result or Scan(part, options, text, file)
-        result.add(part)
-    if result is None or not result.rows:
-        raise InputError(f"{source.name} {'has no rows' if result else 'is empty'}; give a file with data")
-    result.refuse_doubtful_text()
-    return result
+        words = [text for text in texts if not is_plain_number(text)]
+        if len(texts) - len(words) >= 2 and 0 < sum(rows[word] for word in words) <= max(1, self.rows / 100):
+            raise InputError(f"{label} holds numbers, but also {listed(words)}; correct that, or {literally}")
+        return classes

@@ -34,34 +34,42 @@ class SegmentFiles:
         self._folder = folder.absolute()
         self._own = threading.local()
         self._descriptors: dict[str, int] = {}
+        self._paths: list[str] = []
 
     def append(self, segments: Iterable[Batch], classes: int) -> Extent:
-        if not hasattr(self._own, "path"):
+        if getattr(self._own, "path", None) not in self._descriptors:
             try:
                 descriptor, path = tempfile.mkstemp(prefix="rows-", dir=self._folder)
             except OSError as error:
                 raise self._no_room(error) from None
             self._descriptors[path], self._own.path, self._own.end = descriptor, path, 0
+            self._paths.append(path)
         path, start, rows = self._own.path, self._own.end, 0
         for segment in segments:
             self._own.end += self._write(path, self._own.end, segment_buffers(segment, classes))
             rows += segment.rows
         return Extent(path, start, self._own.end - start, rows)
 
-    def revise(self, extent: Extent, revisions: Iterable[tuple[Batch, Batch]], classes: int) -> None:
-        """Replace each segment by one of the same shape. Features that stay the same are not written."""
+    def revise(self, extent: Extent, segments: Iterable[Batch], classes: int) -> None:
+        """Replace each segment by one of the same shape. Features that are still mapped are not written."""
         offset = extent.offset
-        for old, new in revisions:
-            buffers = segment_buffers(new, classes)
-            changed = buffers if new.features is not old.features else segment_buffers(new, classes, False)
-            self._write(extent.path, offset, changed)
+        for segment in segments:
+            buffers = segment_buffers(segment, classes)
+            self._write(extent.path, offset, buffers if segment.features.flags.writeable else buffers[:-2])
             offset += sum(map(len, buffers))
 
-    def delete(self) -> None:
+    def holds(self, extents: Iterable[Extent]) -> bool:
+        return any(extent.path in self._paths for extent in extents)
+
+    def close(self) -> None:
+        """The files stay, for reading."""
         while self._descriptors:
-            path, descriptor = self._descriptors.popitem()
-            os.close(descriptor)
-            Path(path).unlink(missing_ok=True)
+            os.close(self._descriptors.popitem()[1])
+
+    def delete(self) -> None:
+        self.close()
+        while self._paths:
+            Path(self._paths.pop()).unlink(missing_ok=True)
 
     def _write(self, path: str, offset: int, buffers: Buffers) -> int:
         descriptor, size = self._descriptors[path], sum(map(len, buffers))

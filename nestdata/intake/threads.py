@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -18,8 +18,13 @@ def usable_threads() -> int:
     return min(cores, _MOST_THREADS)
 
 
-def in_threads(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
-    """Results, or the first failure, in the order of the items. Only a few are computed ahead."""
+def in_threads(
+    function: Callable[[Item], Value], items: Iterable[Item], stop: Callable[[], None] = lambda: None
+) -> Generator[Value, None, None]:
+    """Results, or the first failure, in the order of the items. Only a few are computed ahead.
+
+    `stop` is called at the end, to cut short the calls that are still running.
+    """
     threads = usable_threads()
     pending: deque[Future[Value]] = deque()
     pool = ThreadPoolExecutor(threads, "nestgrad-loading")
@@ -31,4 +36,5 @@ def in_threads(function: Callable[[Item], Value], items: Iterable[Item]) -> Iter
         while pending:
             yield pending.popleft().result()
     finally:
+        stop()
         pool.shutdown(cancel_futures=True)

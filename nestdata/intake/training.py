@@ -1,167 +1,172 @@
-"""Training data: scanned once, then replayed as encoded batches."""
+"""Training data: scanned and encoded piece by piece, by whichever readers the caller chooses."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nestcore.batch import Batch, Floats
+from nestcore.batch import Batch
 from nestcore.errors import InputError
 from nestcore.limits import MAX_PARAMETERS
-from nestcore.wording import counted, listed, quoted
+from nestcore.wording import counted
 from nestdata import limits
-from nestdata.encoding.features import Encoding, IndexedEncoding, TableEncoding
-from nestdata.encoding.labels import Classes
-from nestdata.encoding.levels import nearly_all_differ
-from nestdata.encoding.spelling import is_plain_number
-from nestdata.formats.sources import open_source
+from nestdata.encoding.features import Encoding, IndexedEncoding
+from nestdata.formats.sources import Plan, Source, open_source
 from nestdata.intake.description import describe
-from nestdata.intake.holdout import Holdout
-from nestdata.intake.row_file import RowFile, Rows
-from nestdata.intake.scan import Scan, scan
+from nestdata.intake.readers import LocalReaders, Progress, Readers, in_order, make_brief, make_errands
+from nestdata.intake.recipe import Parcel, encoding_to_json
+from nestdata.intake.scan import ChooseReaders, Scan, scan, with_plan
+from nestdata.intake.segment_files import Extent, SegmentFiles, read_rows
+from nestdata.intake.summary import Summary
 from nestdata.intake.tally import Tally
-from nestdata.new_rows import NewRows
+from nestdata.model import Model
+from nestdata.new_rows import RowEncoder
 from nestdata.options import DataOptions
+from nestdata.validation import Totals, totals_of
 
 
-def open_training_data(source: str, options: DataOptions, scratch: Path) -> "TrainingData":
-    """Read and check all the data. `scratch` must outlive the result; the caller deletes it."""
-    with open_source(source, options, scratch) as opened:
-        return TrainingData(opened.name, scan(opened, scratch), options, scratch)
+def open_training_data(source: str, options: DataOptions, scratch: Path, folds: int = 0) -> "TrainingData":
+    """Read and check all the data in this process. `scratch` must outlive the result."""
+    files = SegmentFiles(scratch), SegmentFiles(scratch)
+
+    def choose(opened: Source, plan: Plan) -> Readers:
+        return LocalReaders(opened, files, Progress(plan, lambda rows, size, total: None))
+
+    with ExitStack() as stack:
+        for each in files:
+            stack.callback(each.close)
+        return TrainingData(source, options, scratch, choose, folds)
+
+
+@dataclass(frozen=True)
+class _Validation:
+    readers: Readers
+    brief: Parcel
+    errands: Sequence[Parcel]
 
 
 class TrainingData:
-    def __init__(self, source: str, scanned: Scan, options: DataOptions, scratch: Path) -> None:
-        self._file = scanned.file
-        self._options = options
-        classes = _classes(source, scanned)
-        self._class_of_code = np.array([classes.position(text) for text in scanned.labels.codes], np.int32)
-        self._class_rows = np.zeros(len(classes.values), np.int64)
-        np.add.at(self._class_rows, self._class_of_code, scanned.label_counts[: len(scanned.labels)])
+    def __init__(
+        self, name: str, options: DataOptions, scratch: Path, choose: ChooseReaders, folds: int
+    ) -> None:
+        with open_source(name, options, scratch) as source:
+            scanned = scan(source, choose, folds)
+            tally = scanned.tally()
+        self.name, self._readers = scanned.name, scanned.readers
+        self.encoding = _encoding(scanned, tally)
+        self.rows, self.n_features = tally.rows, self.encoding.n_features
+        self.n_classes = len(self.encoding.classes)
+        _check_size(self.name, self.n_features, self.n_classes)
+        class_weights = tally.class_weights(scanned.classes) if scanned.classes else None
+        self._lines = describe(scanned, tally, self.encoding, class_weights)
+        self.has_filled_gaps = bool((tally.gaps * tally.has_values).any())
 
-        tally = Tally(scanned, classes, self._parsed(held_out=False))
-        self._has_values = tally.has_values
-        self._recodings: list[NDArray[np.int32]] = []
-        inputs: TableEncoding | IndexedEncoding
-        if scanned.first.indexed:
-            inputs = _indexed_encoding(scanned, options)
-        else:
-            inputs, self._recodings = tally.table_encoding(options)
-        names, roles = scanned.first.names, scanned.roles
-        weight_column = None if roles.weight is None else names[roles.weight]
-        self.encoding = Encoding(inputs, classes, names[roles.label], weight_column)
-        self.rows = tally.rows
-        self.n_features = inputs.width
-        self.n_classes = len(classes.values)
-        _check_size(source, self.n_features, self.n_classes)
-        self._class_weights = tally.class_weights(options)
-        self._lines = describe(source, scanned, tally, self.encoding, self._class_weights)
+        recipe = encoding_to_json(self.encoding) | {
+            "split": scanned.split,
+            "class_rows": tally.class_rows.tolist(),
+            "class_weights": class_weights,
+            "has_values": tally.has_values,
+        }
+        brief, before = scanned.brief("encode", recipe=recipe), np.zeros(scanned.class_count, np.int64)
+        for errand, class_rows in zip(scanned.errands, tally.piece_rows, strict=True):
+            errand |= {"trained_before": before.tolist(), "rows": sum(class_rows)}
+            before += class_rows
+        self.way = brief | {"errands": scanned.errands}
+        """What any desk needs in order to give the final rows."""
 
-        self._validation_file = (
-            self._read_validation(options.validation, scratch) if options.validation else None
-        )
+        self._validation: _Validation | None = None
         if options.validation_fraction:
             if scanned.rows == self.rows:
                 raise InputError(
                     f"--validation-fraction {options.validation_fraction:g} holds out none of the "
-                    f"{counted(self.rows, 'row')} of {source}; raise it"
+                    f"{counted(self.rows, 'row')} of {self.name}; raise it"
                 )
             self._lines.append(f"validation: {counted(scanned.rows - self.rows, 'further row')}, held out")
+            self._validation = _Validation(self._readers, brief, scanned.errands)
+
+        self.summary, extents = Summary(self.rows, self.n_features, self.n_classes), {}
+        for index, answer in self._readers.run(brief, scanned.errands):
+            self.summary.add_parcel(answer)
+            extents[index] = answer["extents"]
+        self.extents: list[Extent] = []
+        """Where the final rows lie, if this process read them."""
+        if isinstance(self._readers, LocalReaders):
+            self.extents = [extent for index in sorted(extents) for extent in extents[index]]
+        if options.validation:
+            self._check_validation(options.validation, options, scratch, choose)
 
     def describe(self) -> list[str]:
         return list(self._lines)
 
+    def read(self, start: int, stop: int) -> Iterator[Batch]:
+        if self.extents:
+            return read_rows(self.extents, self.n_features, self.n_classes, start, stop)
+        return self._readers.desk.rows(self.way, start, stop)
+
     def batches(self) -> Iterator[Batch]:
         """The training rows in the order of the files. Every call yields the same."""
-        return self._encoded(self._parsed(held_out=False), self._class_weights)
+        return self.read(0, self.rows)
 
     def validation_batches(self) -> Iterator[Batch] | None:
         """These carry sample weights but no class weights, which belong to the objective only."""
-        if self._validation_file is not None:
-            return (rows.batch for rows in self._validation_file)
-        if self._options.validation_fraction:
-            return self._encoded(self._parsed(held_out=True), None)
-        return None
+        if not (held := self._validation):
+            return None
+        desk = held.readers.desk
+        return (batch for errand in held.errands for batch in desk.validation_rows(held.brief, errand))
 
-    def _read_validation(self, source: str, scratch: Path) -> RowFile:
+    def score(self, model: Model) -> Totals | None:
+        """Of the validation rows, by those who read them."""
+        if not (held := self._validation):
+            return None
+        if isinstance(held.readers, LocalReaders):
+            return totals_of(model, self.validation_batches() or ())
+        fitted = {name: getattr(model, name) for name in ("coef", "intercept", "family", "power")}
+        totals = Totals(model)
+        for _, answer in held.readers.run(held.brief | {"step": "score", "model": fitted}, held.errands):
+            totals.add_json(answer)
+        return totals
+
+    def _check_validation(
+        self, name: str, options: DataOptions, scratch: Path, choose: ChooseReaders
+    ) -> None:
         """Read now, so that a mistake in this file does not wait for the end of training."""
-        options = replace(self._options, labels_file=self._options.validation_labels_file)
+        options = replace(options, labels_file=options.validation_labels_file)
         if options.index_base is None and isinstance(self.encoding.inputs, IndexedEncoding):
             options = replace(options, index_base=self.encoding.inputs.index_base)
-        rows, file = NewRows(source, self.encoding, options, scratch), RowFile(scratch)
-        for batch in rows.labelled():
-            file.append(batch)
-        self._lines.append(f"validation: {counted(rows.count, 'row')} of {source}")
-        self._lines += rows.notes()
-        return file
+        encoder = RowEncoder(self.encoding, options)
+        contents: dict[str, Any] = encoding_to_json(self.encoding) | {"options": options.to_json()}
+        with open_source(name, encoder.options, scratch) as source:
 
-    def _parsed(self, held_out: bool) -> Iterator[Rows]:
-        fraction = self._options.validation_fraction
-        holdout = Holdout(self._class_rows, fraction, self._options.seed) if fraction else None
-        for rows in self._file:
-            rows = replace(rows, batch=replace(rows.batch, labels=self._class_of_code[rows.batch.labels]))
-            if holdout:
-                rows = rows.where(holdout.choose(rows.batch.labels) == held_out)
-            if rows.batch.rows:
-                yield rows
+            def check(plan: Plan) -> list[Parcel]:
+                brief = make_brief("check", header=plan.header.to_json(), **contents)
+                self._validation = held = _Validation(choose(source, plan), brief, make_errands(plan.pieces))
+                return in_order(held.readers, brief, held.errands)
 
-    def _encoded(self, parsed: Iterator[Rows], class_weights: Floats | None) -> Iterator[Batch]:
-        inputs, step = self.encoding.inputs, self.encoding.batch_rows
-        for rows in parsed:
-            for index, recoding in enumerate(self._recodings):
-                rows.levels[:, index] = recoding[rows.levels[:, index]]
-            for start in range(0, rows.batch.rows, step):
-                batch = rows.batch.between(start, start + step)
-                if isinstance(inputs, IndexedEncoding):
-                    features = inputs.encode(batch.features, inputs.index_base or 0)
-                else:
-                    numbers = (
-                        batch.features if self._has_values.all() else batch.features[:, self._has_values]
-                    )
-                    features = inputs.encode(numbers, rows.levels[start : start + step])
-                weights = batch.weights
-                if class_weights is not None:
-                    weights = class_weights[batch.labels] * (1.0 if weights is None else weights)
-                yield Batch(features, batch.labels, weights)
+            answers = with_plan(source, encoder.expected, check)
+        if not (rows := sum(answer["rows"] for answer in answers)):
+            raise InputError(f"{source.name} has no rows; give a file with data")
+        remarks = encoder.remarks
+        for answer in answers:
+            remarks += type(remarks).from_json(answer["remarks"])
+        self._lines += [f"validation: {counted(rows, 'row')} of {name}", *remarks.notes(source.name)]
 
 
-def _classes(source: str, scanned: Scan) -> Classes:
-    texts = list(scanned.labels.codes)
-    classes = Classes.of(texts, scanned.literal_labels)
-    label = f"{source}: the label, {quoted(scanned.first.names[scanned.roles.label])},"
-    if len(classes.values) < 2:
-        raise InputError(
-            f"{label} has only one class, {quoted(texts[0])}; training needs two, so check --label"
-        )
-    if scanned.literal_labels:
-        return classes
-    literally = "give the column to --categorical as well if these really are its classes"
-    fractions = sum(isinstance(value, float) for value in classes.values)
-    if nearly_all_differ(len(classes.values), scanned.rows) or fractions > 20:
-        raise InputError(
-            f"{label} has {len(classes.values):,} different values in {counted(scanned.rows, 'row')}, like a "
-            f"quantity or an ID; check --label, or {literally}"
-        )
-    words = [text for text in texts if not is_plain_number(text)]
-    word_rows = sum(scanned.label_counts[scanned.labels.codes[word]] for word in words)
-    if len(texts) - len(words) >= 2 and 0 < word_rows <= max(1, scanned.rows / 100):
-        raise InputError(f"{label} holds numbers, but also {listed(words)}; correct that, or {literally}")
-    return classes
-
-
-def _indexed_encoding(scanned: Scan, options: DataOptions) -> IndexedEncoding:
-    if scanned.first.index_base is not None:
-        return IndexedEncoding(scanned.sparse_width, None)
-    base = int(not scanned.has_index_zero) if options.index_base is None else options.index_base
-    return IndexedEncoding(scanned.sparse_width - base, base)
+def _encoding(scanned: Scan, tally: Tally) -> Encoding:
+    header, roles = scanned.plan.header, scanned.reading.roles
+    inputs = scanned.indexed_encoding() if header.indexed else scanned.verdict.table_encoding(tally.columns())
+    labels = scanned.classes or scanned.reading.options.quantity
+    assert labels
+    weight, offset = (None if at is None else header.names[at] for at in (roles.weight, roles.offset))
+    return Encoding(inputs, labels, header.names[roles.label], weight, offset)
 
 
 def _check_size(source: str, features: int, classes: int) -> None:
     if not features:
         raise InputError(f"{source} has no feature with a value; check the file and --drop")
-    parameters = (features + 1) * (1 if classes == 2 else classes)
+    parameters = (features + 1) * (1 if classes <= 2 else classes)
     if features > limits.MAX_FEATURES or parameters > MAX_PARAMETERS:
         raise InputError(
             f"{source}: {features:,} features and {classes:,} classes make {parameters:,} coefficients; the "

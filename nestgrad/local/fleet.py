@@ -8,7 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -30,6 +30,7 @@ class Fleet:
     def __init__(self, workers: int, faults: Faults, threads: int = 1) -> None:
         if 1 in (faults.fail_prob, faults.crash_prob):
             raise InputError("with --fail-prob 1 or --crash-prob 1 on every worker, no round could ever end")
+        faults.check()
         self._permits: Permits | None = None
         self._orders = {"workers": workers, "faults": asdict(faults)}
         self._supervisor = subprocess.Popen(
@@ -66,10 +67,10 @@ class Fleet:
         assert self._permits
         self._permits.add_function(function, import_path)
 
-    def share(self, root: str) -> None:
-        """Let the workers read under this path or URL."""
+    def share(self, roots: Iterable[str]) -> None:
+        """Let the workers read under these paths and URLs."""
         assert self._permits
-        self._permits.add_root(root)
+        self._permits.add_roots(roots)
 
     def check(self) -> None:
         if (code := self._supervisor.poll()) is not None:

@@ -3,7 +3,7 @@
 import json
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,9 @@ class Permits:
         self.folder = folder
         self._file = folder / "permits.json"
 
-    def add_root(self, root: str) -> None:
+    def add_roots(self, roots: Iterable[str]) -> None:
         permits = self._read()
-        permits["roots"].append(root)
+        permits["roots"] += roots
         self._write(permits)
 
     def add_function(self, function: str, import_path: Sequence[str]) -> None:

@@ -21,6 +21,7 @@ from typing import NoReturn
 
 from nestcore.delays import Faults
 from nestcore.errors import NestgradError
+from nestcore.limits import Strikes
 from nestcore.wire.access import Access, Address
 from nestgrad.local.permits import Permits
 from nestgrad.worker.service import WorkerSettings, run_worker
@@ -58,18 +59,18 @@ def main() -> None:
             settings = WorkerSettings(address, access, faults, name=name, data_roots=permits, allow=permits)
             _work(settings, lifeline)
 
-    failures_left = _MOST_FAILURES_PER_WORKER * orders["workers"]
+    strikes, gave_up = Strikes(_MOST_FAILURES_PER_WORKER * orders["workers"]), False
     try:
         for index in range(orders["workers"]):
             start(index)
-        while os.getppid() == owner and failures_left > 0:
+        while os.getppid() == owner and not gave_up:
             readable = select.select([sys.stdin, signals], [], [], _POLL_S)[0]
             if sys.stdin in readable or (readable and signal.SIGTERM in os.read(signals, 4096)):
                 break
             while children and (ended := os.waitpid(-1, os.WNOHANG))[0]:
                 index, code = children.pop(ended[0]), os.waitstatus_to_exitcode(ended[1])
                 if code == _FAILED:  # unlike a crash or a kill, this is likely to happen again
-                    failures_left -= 1
+                    gave_up = strikes.out(time.monotonic()) or gave_up
                     time.sleep(_POLL_S / orders["workers"])
                 if code:
                     start(index)
@@ -78,9 +79,9 @@ def main() -> None:
             os.kill(pid, signal.SIGKILL)  # they hold nothing worth saving, and a stopped one heeds no other
         for pid in children:
             os.waitpid(pid, 0)
-        if failures_left > 0:  # otherwise the owner lives, and is about to learn why nothing happens
+        if not gave_up:  # otherwise the owner lives, and is about to learn why nothing happens
             shutil.rmtree(permits.folder, ignore_errors=True)
-    os._exit(0 if failures_left > 0 else _FAILED)
+    os._exit(_FAILED if gave_up else 0)
 
 
 def _work(settings: WorkerSettings, lifeline: tuple[int, int]) -> NoReturn:

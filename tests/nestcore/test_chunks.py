@@ -3,8 +3,10 @@ import pytest
 from scipy import sparse
 
 from nestcore.batch import Batch
-from nestcore.chunks import decode_chunk, encode_segments
+from nestcore.chunks import by_chunk, chunk_edges, decode_chunk, encode_segments, rows_between
 from nestcore.errors import ProtocolError
+from nestcore.messages import Chunk
+from nestcore.wire.data_codec import pack, unpack
 
 X = np.arange(15.0).reshape(5, 3) % 4
 LABELS = np.array([0, 1, 2, 1, 0], np.int32)
@@ -43,3 +45,27 @@ def test_a_tall_batch_becomes_blocks_stored_by_columns():
     assert len(blocks) > 1
     assert blocks[0].features.flags.f_contiguous
     assert np.array_equal(np.vstack([block.features for block in blocks]), tall)
+
+
+@pytest.mark.parametrize(("rows", "chunks"), [(1, 1), (100, 100), (569, 256), (20_000, 1024), (10**12, 2048)])
+def test_the_cut_is_even_and_as_fine_as_the_rows_allow(rows, chunks):
+    sizes = np.diff(chunk_edges(rows))
+    assert (len(sizes), sizes.sum()) == (chunks, rows)
+    assert np.ptp(sizes) <= 1
+
+
+def test_chunks_and_batches_are_cut_independently():
+    batches = [Batch(X, LABELS).between(0, 3), Batch(X, LABELS).between(3, 5)]
+    chunks = [Chunk("a", 0, 1), Chunk("b", 0, 3), Chunk("c", 0, 1)]
+    labels = [[part.labels.tolist() for part in parts] for _, parts in by_chunk(chunks, batches)]
+    assert labels == [[[0]], [[1, 2], [1]], [[0]]]
+    assert [part.labels.tolist() for part in rows_between(batches, 2, 4)] == [[2], [1]]
+
+
+def test_a_parcel_carries_arrays_and_nothing_that_runs():
+    parcel = unpack(pack({"rows": np.int64(3), "parts": [{"x": X.T}, np.zeros(0, bool)]}))
+    assert parcel["rows"] == 3
+    np.testing.assert_array_equal(parcel["parts"][0]["x"], X.T)
+    for damaged in (b"", pack({"x": X})[:-1], pack({"x": X}).replace(b"<f8", b"|O8")):
+        with pytest.raises(ProtocolError):
+            unpack(damaged)

@@ -7,10 +7,11 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from nestcore.batch import Batch
-from nestcore.errors import InputError, NestgradError
+from nestcore.errors import NestgradError, TemporaryError
 from nestcore.wire import data_pb2 as pb
 from nestcore.wire.codec import parse
 from nestcore.wire.data_codec import Parcel, pack, unpack
+from nestdata.intake.checksum import rows_changed
 
 from .base import Line, OutOfReachError, Run, Source, Surroundings, off_the_loop
 
@@ -30,14 +31,15 @@ class FileSource(Source):
         self._timer: asyncio.TimerHandle | None = None
 
     def _open_desk(self) -> "Desk":
-        # Only now does this worker import pyarrow.
-        from nestdata.intake.desk import Desk
+        from nestdata.intake.desk import Desk, files_under  # only now does this worker import pyarrow
 
-        self._desk = desk = self._desk or Desk.in_memory(self._surroundings.roots.admit, self._advanced)
+        self._desk = desk = self._desk or Desk(
+            files_under(self._surroundings.roots.admit), None, self._advanced
+        )
         return desk
 
-    def _advanced(self, rows: int, size: int) -> None:
-        self._surroundings.bytes_loaded += size
+    def _advanced(self, rows: int) -> None:
+        self._surroundings.bytes_loaded += rows
 
     def rest(self) -> None:
         self._desk = None
@@ -50,22 +52,17 @@ class FileSource(Source):
     async def read(self, way: Parcel, run: Run, line: Line) -> list[Batch]:
         try:
             return await off_the_loop(lambda: self._read(way, run))
-        except _ChangedError as error:
-            report = pb.ReportChangeRequest(dataset=run.dataset, message=str(error))
-            await line.call("unary_unary", "ReportChange", report.SerializeToString())
-            raise InputError(str(error)) from None
         finally:
             self._rest_later()
 
     def _read(self, way: Parcel, run: Run) -> list[Batch]:
-        from nestdata.intake.desk import changed, is_fault_of_data
-
         try:
+            self._surroundings.roots.require_any()
             batches = list(self._open_desk().rows(way, run.start, run.stop))
-        except NestgradError as error:
-            raise (_ChangedError if is_fault_of_data(error) else OutOfReachError)(str(error)) from None
+        except (NestgradError, OSError) as error:
+            raise OutOfReachError(str(error)) from error
         if not run.is_exactly(batches):
-            raise _ChangedError(str(changed(way["name"])))
+            raise rows_changed(way["source"])
         return batches
 
     async def run_errands(self, name: str, line: Line) -> None:
@@ -85,10 +82,6 @@ class FileSource(Source):
             call.cancel()
 
 
-class _ChangedError(Exception):
-    """The files no longer hold the rows that were scanned."""
-
-
 def _attempt(open_desk: "Callable[[], Desk]", brief: Parcel, errand: Parcel) -> pb.RunErrandsRequest:
     from nestdata.formats.pieces import CutError
     from nestdata.intake.desk import is_fault_of_data
@@ -101,4 +94,6 @@ def _attempt(open_desk: "Callable[[], Desk]", brief: Parcel, errand: Parcel) -> 
         if is_fault_of_data(error):
             return pb.RunErrandsRequest(fault=pb.Fault(message=str(error)))
         log.warning("cannot read the data: %s", error)
-        return pb.RunErrandsRequest(obstacle=str(error))
+        return pb.RunErrandsRequest(
+            obstacle=pb.Obstacle(message=str(error), may_pass=isinstance(error, TemporaryError))
+        )

@@ -23,9 +23,16 @@ class DataRoots:
     def __bool__(self) -> bool:
         return any(True for _ in self._roots)
 
+    def require_any(self) -> None:
+        if not self:
+            raise OutsideRootsError("it has no --data-root")
+
     def admit(self, address: str) -> str:
         """The address to open instead: for a path, the one without links, which is what was checked."""
+        self.require_any()
         roots = list(self._roots)
+        if address in roots:  # a local fleet has a root for each of what may be thousands of files
+            roots = [address]
         if (path := _real_path(address)) is not None:
             if any(path.is_relative_to(root) for root in map(_real_path, roots) if root is not None):
                 return str(path)
@@ -34,8 +41,6 @@ class DataRoots:
         where = _shown(address)
         if path is not None and str(path) != address:
             where += f", which leads to {path},"
-        if not roots:
-            raise OutsideRootsError(f"it may not read {_shown(address)}; give it a --data-root")
         raise OutsideRootsError(f"{where} is outside its --data-root, {', '.join(map(_shown, roots))}")
 
 
@@ -57,7 +62,7 @@ def _is_under(address: str, root: str) -> bool:
     # Stores differ in what they decode and in what they take for a separator, so all readings must be safe.
     if ".." in re.split(r"[/\\]", unquote(unquote(url[3]))):
         return False
-    return unquote(f"{url[3]}/").startswith(unquote(base[3]).rstrip("/") + "/")
+    return f"{url[3]}/".startswith(base[3].rstrip("/") + "/")
 
 
 def _shown(address: str) -> str:

@@ -69,7 +69,6 @@ def test_many_levels_are_sparse(tmp_path):
         ([f"2024-03-{1 + row % 30:02}" for row in range(200)], "looks like dates"),
         ([f"{row % 50} kg" for row in range(200)], "numbers with units"),
         (["unknown"] * 150 + list(range(50)), "line 2, column 'odd': 'unknown' in a column of numbers"),
-        ([f"{row % 5}%" for row in range(200)], "'0%' is a formatted number"),
     ],
 )
 def test_doubtful_text_becomes_levels_only_on_request(tmp_path, values, expected):
@@ -169,7 +168,7 @@ def test_columns_of_one_name_are_refused(tmp_path):
         {"delimiter": ";;"},
         {"decimal": "'"},
         {"encoding": "base64"},
-        {"format": "xlsx"},
+        {"format": "orc"},
         {"index_base": 2},
         {"skip_rows": -1},
     ],

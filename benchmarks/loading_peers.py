@@ -1,0 +1,65 @@
+"""What a user of glum or scikit-learn would run. Each imports only what it needs, since that is timed too."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
+OBJECTIVE_GAP = 1e-8
+Fitted = tuple[Any, float]
+"""Coefficients and the intercept."""
+
+
+def read(path: str) -> tuple[Any, Any]:
+    if path.endswith(".libsvm"):
+        from sklearn.datasets import load_svmlight_file
+
+        X, y = load_svmlight_file(path)
+        X.indices, X.indptr = X.indices.astype("i4", copy=False), X.indptr.astype("i4", copy=False)
+        return X, y
+    if path.endswith(".csv"):
+        import pyarrow.csv
+
+        frame = pyarrow.csv.read_csv(path).to_pandas()
+    else:
+        import pandas
+
+        frame = pandas.read_parquet(path)
+    return frame.iloc[:, :-1].to_numpy(), frame["label"].to_numpy()
+
+
+def fit(solver: str, X: Any, y: Any, tolerance: float) -> Fitted:
+    """At C = 1."""
+    with warnings.catch_warnings(action="ignore"):
+        if solver == "glum":
+            from glum import GeneralizedLinearRegressor
+
+            model = GeneralizedLinearRegressor(family="binomial", alpha=1 / len(y), gradient_tol=tolerance)
+            return model.fit(X, y).coef_, model.intercept_
+        from sklearn.linear_model import LogisticRegression
+
+        # liblinear penalises the intercept, which a large scaling makes negligible.
+        model = LogisticRegression(solver=solver, tol=tolerance, max_iter=2000, intercept_scaling=30)
+        return model.fit(X, y).coef_[0], model.intercept_[0]
+
+
+def objective(X: Any, y: Any, fitted: Fitted) -> float:
+    import numpy as np
+
+    coef, intercept = fitted
+    margins = (X @ coef + intercept) * (2.0 * y - 1)
+    return float((np.logaddexp(0, -margins).sum() + coef @ coef / 2) / len(y))
+
+
+def loosest(reach: Callable[[float], float], ours: float, tolerances: Iterable[float] = TOLERANCES) -> float:
+    """The peer's loosest tolerance that gives our objective. It ends the benchmark if ours is the worse."""
+    for tolerance in tolerances:
+        if (gap := reach(tolerance) - ours) <= OBJECTIVE_GAP:
+            if gap < -OBJECTIVE_GAP:
+                raise SystemExit(f"nestgrad's objective is {-gap:.1e} above a peer's")
+            return tolerance
+    raise SystemExit(f"a peer stays {gap:.1e} above nestgrad's objective")
+
+
+def from_file(solver: str, path: str, tolerance: str) -> None:
+    fit(solver, *read(path), float(tolerance))

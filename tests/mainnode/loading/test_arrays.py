@@ -1,0 +1,51 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from nestcore.errors import InputError
+from nestgrad.mainnode.loading import arrays
+from nestgrad.mainnode.loading.arrays import load_arrays
+from tests.mainnode.loading.rig import table_of
+
+RNG = np.random.default_rng(0)
+X = np.c_[RNG.integers(-2, 3, (500, 2)), 2**20 + RNG.integers(0, 9, 500)].astype(float)
+LABELS, WEIGHTS = RNG.integers(0, 2, 500), RNG.random(500)
+
+
+@pytest.mark.parametrize(
+    "convert", [np.array, np.asfortranarray, np.float32, np.int32, sparse.csr_array, sparse.coo_matrix]
+)
+def test_any_array_gives_the_same_dataset_however_it_is_cut(rig, monkeypatch, convert):
+    with load_arrays(X, LABELS, 2, rig.server, WEIGHTS) as plain:
+        monkeypatch.setattr(arrays, "_PIECE_VALUES", 400)
+    with load_arrays(convert(X), LABELS, 2, rig.server, WEIGHTS) as dataset:
+        np.testing.assert_array_equal(table_of(dataset.batches()), np.c_[X, LABELS, WEIGHTS])
+    assert dataset.fingerprint == plain.fingerprint
+    mean = np.average(X, axis=0, weights=WEIGHTS)
+    np.testing.assert_allclose(dataset.moments.variance, np.average((X - mean) ** 2, axis=0, weights=WEIGHTS))
+
+
+def test_no_second_copy_is_made_in_memory(rig):
+    large = np.ones((50_000, 80), np.float32)
+    tracemalloc.start()
+    try:
+        with load_arrays(large, np.arange(50_000) % 2, 2, rig.server):
+            assert tracemalloc.get_traced_memory()[1] < large.nbytes
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("convert", [np.array, sparse.csr_array])
+@pytest.mark.parametrize(("value", "expected"), [(np.nan, "NaN"), (-np.inf, "infinity"), (1e200, "rescale")])
+def test_values_that_cannot_be_used(rig, convert, value, expected):
+    bad = X.copy()
+    bad[321, 1] = value
+    with pytest.raises(InputError, match=expected), load_arrays(convert(bad), LABELS, 2, rig.server):
+        pass
+
+
+def test_rows_must_weigh_something(rig):
+    with pytest.raises(InputError, match="weight zero"), load_arrays(X, LABELS, 2, rig.server, 0 * WEIGHTS):
+        pass

@@ -1,0 +1,44 @@
+"""Checkpoints of the first release find their rows again."""
+
+import json
+import subprocess
+
+import numpy as np
+
+from nestdata import limits
+from tests.release.conftest import release  # noqa: F401
+
+FINGERPRINTS = """
+import json, sys, tempfile
+from pathlib import Path
+from mainnode.spool import spool
+from mainnode.intake.options import DataOptions
+from mainnode.intake.training import open_training_data
+for source, options in json.loads(sys.argv[1]):
+    with tempfile.TemporaryDirectory() as folder:
+        data = open_training_data(source, DataOptions(**options), Path(folder))
+        print(spool(data.batches(), data.rows, data.n_features, data.n_classes, 3, Path(folder)).fingerprint)
+"""
+
+
+def test_the_first_release_s_fingerprints_are_recognised(rig, release, tmp_path, monkeypatch):  # noqa: F811
+    monkeypatch.setattr(limits, "PIECE_BYTES", 100_000)
+    rng = np.random.default_rng(0)
+    rows = [
+        f"{x:.3f},{'' if x > 1 else x},c{int(x > 0)},{w},{int(w > 0.1)}\n"
+        for x, w in zip(rng.normal(size=10_000), rng.random(10_000), strict=True)
+    ]
+    (table := tmp_path / "table.csv").write_text("x,gappy,city,w,label\n" + "".join(rows))
+    (sparse := tmp_path / "sparse").write_text("".join(f"{n % 3} {1 + n % 50}:{n}\n" for n in range(900)))
+    cases = [
+        (str(table), {"drop": ["gappy"], "validation_fraction": 0.3, "seed": 7}),
+        (str(table), {"drop": ["gappy"], "validation_fraction": 0.3, "seed": 8}),
+        (str(table), {"weight": "w", "class_weight": "balanced"}),
+        (str(sparse), {"class_weight": "balanced"}),
+    ]
+    stored = subprocess.check_output([*release.python(FINGERPRINTS), json.dumps(cases)], text=True).split()
+    rig.helper(tmp_path)
+    for index, (source, options) in enumerate(cases):
+        with rig.loaded(source, "workers" if index % 2 else "mainnode", **options) as data:
+            assert [data.dataset.matches(each) for each in stored] == [at == index for at in range(4)]
+            assert data.dataset.matches(data.dataset.fingerprint)
