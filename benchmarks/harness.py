@@ -2,10 +2,8 @@
 
 import contextlib
 import statistics
-import tempfile
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -15,7 +13,7 @@ from nestcore.delays import Faults
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
 from nestgrad.mainnode.cluster.round import Outcome
-from nestgrad.mainnode.loading.spool import spool
+from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.optimisers.objective import Point
 from nestgrad.mainnode.run.fitting import fit
@@ -78,9 +76,10 @@ Runner = Callable[..., Timing]
 @contextlib.contextmanager
 def cluster(workers: int, rows: Batch, faults: Faults = NO_FAULTS) -> Iterator[Runner]:
     """Yields `run(scheme, tolerance, rounds, after_round)`, which trains by gradient descent."""
-    with serving(Fleet(workers, faults)) as server, tempfile.TemporaryDirectory() as folder:
-        batches = (rows.between(start, start + 20_000) for start in range(0, rows.rows, 20_000))
-        dataset = spool(batches, rows.rows, rows.features.shape[1], 2, workers, Path(folder))
+    with (
+        serving(Fleet(workers, faults)) as server,
+        load_arrays(rows.features, rows.labels, 2, server) as dataset,
+    ):
 
         def run(
             scheme: str, tolerance: int, rounds: int, after_round: Callable[[int], None] = lambda _: None

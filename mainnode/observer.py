@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .cluster.coordinator import Announce
+    from .cluster.instructions import Announce
     from .cluster.round import Outcome
     from .optimisers.objective import Point
     from .run.fitting import Position

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from nestcore.delays import Faults
     from nestcore.errors import InputError, NestgradError, RunError
+    from nestcore.records.run import read_run
     from nestgrad.analysis.comparison import compare
     from nestgrad.analysis.fit import fit_delays
     from nestgrad.analysis.latency import RoundTime
     from nestgrad.analysis.planner import plan
-    from nestgrad.analysis.runlog import read_run
     from nestgrad.cluster import Cluster
     from nestgrad.estimator import CodedLogisticRegression
     from nestgrad.report.page import write_report
@@ -40,7 +40,7 @@ _HOMES = {
     "RunError": "nestcore.errors",
     "RoundTime": "nestgrad.analysis.latency",
     "plan": "nestgrad.analysis.planner",
-    "read_run": "nestgrad.analysis.runlog",
+    "read_run": "nestcore.records.run",
     "fit_delays": "nestgrad.analysis.fit",
     "compare": "nestgrad.analysis.comparison",
     "write_report": "nestgrad.report.page",

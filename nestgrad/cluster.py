@@ -2,22 +2,27 @@
 
 import contextlib
 import os
+import sys
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from nestcore.delays import Faults
 from nestcore.errors import InputError
 from nestcore.limits import MAX_WORKERS
+from nestcore.schemes import SCHEMES
 from nestcore.wire.access import Access, Address
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import FleetWatch, serving
 from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.serving.server import Server
-from nestgrad.mainnode.settings import default_workers
+from nestgrad.mainnode.settings import Settings, default_tolerance, default_workers
+
+if TYPE_CHECKING:
+    from nestgrad.job import Job
 
 
 class Cluster:
@@ -71,7 +76,8 @@ class Cluster:
         self._lock = threading.RLock()
         self._running: tuple[Server, list[Observer]] | None = None
         self._resources = contextlib.ExitStack()
-        self._closed = False
+        self._fleet: Fleet | None = None
+        self._closed = self._in_use = False
         weakref.finalize(self, _release, self._resources)
 
     @property
@@ -94,7 +100,7 @@ class Cluster:
                 self._resources.callback(server.dismiss)
                 self._running = server, []
             elif self._running is None:
-                fleet = self._resources.enter_context(
+                self._fleet = fleet = self._resources.enter_context(
                     contextlib.closing(Fleet(self.workers, self._faults, self._threads))
                 )
                 self._running = self._resources.enter_context(serving(fleet)), [FleetWatch(fleet)]
@@ -103,7 +109,51 @@ class Cluster:
     @contextlib.contextmanager
     def _reserved(self) -> Iterator[tuple[Server, list[Observer]]]:
         with self._lock:
-            yield self._start()
+            if self._in_use:
+                raise InputError(
+                    "this Cluster has a job open: leave its `with` block before starting another"
+                )
+            self._in_use = True
+            try:
+                yield self._start()
+            finally:
+                self._in_use = False
+
+    @contextlib.contextmanager
+    def job(
+        self,
+        function: str | Callable[..., Any],
+        X: Any,
+        y: Any = None,
+        *,
+        scheme: str = Settings.scheme,
+        tolerance: int | None = None,
+        wait_timeout: float = Settings.wait_timeout,
+    ) -> Iterator["Job"]:
+        """Load rows on the workers, to sum a function of your own over them with `Job.gradient`.
+
+        Parameters
+        ----------
+        function : str or callable
+            "module:function", or the function itself. Workers import it and call it on chunks of the rows
+            as `function(theta, X, y, seed)`. It returns the sum of their losses, and that of their gradients.
+        X : array or sparse matrix
+        y : array, optional
+            A value, or a row of values, for each row of X.
+        scheme, tolerance, wait_timeout
+            As for `CodedLogisticRegression`.
+        """
+        from nestgrad.job import name_of, open_job
+
+        name = name_of(function)
+        tolerance = default_tolerance(self.workers) if tolerance is None else tolerance
+        tolerance = SCHEMES[scheme].tolerance_for(tolerance) if scheme in SCHEMES else tolerance
+        settings = Settings(self.workers, tolerance, scheme, wait_timeout=wait_timeout)
+        with self._reserved() as (server, observers):
+            if self._fleet:
+                self._fleet.allow(name, sys.path)
+            with open_job(server, observers, name, X, y, settings) as job:
+                yield job
 
     def close(self) -> None:
         """Stop the local workers, or tell the remote ones that training is over."""

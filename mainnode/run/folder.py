@@ -2,15 +2,20 @@
 
 import contextlib
 import fcntl
-import json
 import shutil
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-from nestcore.errors import InputError
+from nestcore.errors import FolderBusyError, InputError
+from nestcore.records.files import RunFiles
+from nestcore.records.summary import Summary, read_summary
 
 from ..settings import Settings
 from .checkpoint import Checkpoint
+
+_GOALS = ("max_iter", "tol", "standard_errors")
+"""With another of these, a finished run has more to do."""
 
 
 class RunFolder:
@@ -18,12 +23,11 @@ class RunFolder:
 
     def __init__(self, path: Path, settings: Settings, resume: bool = False, overwrite: bool = False) -> None:
         self.path, self._settings, self._resume, self._overwrite = path, settings, resume, overwrite
-        self.model, self.summary, self.run = path / "model.json", path / "summary.json", path / "run.json"
-        self.rounds, self.audit = path / "rounds.jsonl", path / "audit.jsonl"
-        self.checkpoint = path / "checkpoint.npz"
+        files = RunFiles(path)
+        self.model, self.summary, self.run = files.model, files.summary, files.run
+        self.checkpoint, self._files = files.checkpoint, files.of_main_node
         self.scratch = path / ".spool"
         """On the same disk as the results, since /tmp is often memory or read-only."""
-        self._files = (self.summary, self.model, self.rounds, self.audit, self.run, self.checkpoint)
         self._stored: Checkpoint | None = None
 
     def __enter__(self) -> Self:
@@ -35,7 +39,7 @@ class RunFolder:
                 lock = stack.enter_context((self.path / ".lock").open("a"))
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise InputError(
+                raise FolderBusyError(
                     f"another main node is using {self.path}: stop it, or choose another --out"
                 ) from None
             except OSError as error:
@@ -89,21 +93,20 @@ class RunFolder:
             "Repeat its options, or use --overwrite or another --out"
         )
 
-    def resumable(self, fingerprint: str) -> Checkpoint | None:
-        """The checkpoint to go on from, now that the data is known."""
-        if self._stored and self._stored.fingerprint != fingerprint:
+    def resumable(self, matches: Callable[[str], bool]) -> Checkpoint | None:
+        """The checkpoint to go on from, now that the data can say whether a fingerprint `matches` it."""
+        if self._stored and not matches(self._stored.fingerprint):
             if not self._overwrite:
                 raise self._mismatch("it was trained on other data, or on this data read with other options")
             self._stored = None
         return self._stored
 
-    def finished_summary(self) -> dict[str, Any] | None:
+    def finished_summary(self) -> Summary | None:
         """The summary of the resumed run, if that has nothing left to do."""
-        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-            summary: dict[str, Any] = json.loads(self.summary.read_text())
-            same_goal = all(
-                summary["settings"][name] == getattr(self._settings, name) for name in ("max_iter", "tol")
-            )
+        with contextlib.suppress(OSError, InputError):
+            summary = read_summary(self.summary)
+            stored, wanted = summary.description.settings, self._settings
+            same_goal = all(stored.get(n, getattr(Settings, n)) == getattr(wanted, n) for n in _GOALS)
             if self._stored and same_goal and self.model.exists():
                 return summary
         return None

@@ -1,23 +1,21 @@
 """A whole run: from the user's data to a folder with a model in it."""
 
+import json
 import logging
-import math
 import time
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from nestcore.delays import Faults
 from nestcore.errors import RunError
-from nestcore.records.storage import write_json
-from nestdata.intake.training import open_training_data
-from nestdata.model import Model
+from nestcore.records.summary import Description, Outcome, Summary, write_description, write_summary
+from nestdata.model import Model, load_model
 from nestdata.options import DataOptions
-from nestdata.validation import evaluate
 
-from ..loading.spool import spool
+from ..cluster.instructions import ShortageError
+from ..loading.files import LoadedFiles, load_files
 from ..observer import Observer
 from ..serving.server import Server
-from ..serving.service import ShortageError
 from ..settings import Settings
 from .checkpoint import Checkpoint
 from .fitting import Position, fit
@@ -25,8 +23,6 @@ from .folder import RunFolder
 from .journal import Journal
 
 log = logging.getLogger(__name__)
-
-FORMAT = 1
 
 
 @dataclass(frozen=True)
@@ -37,63 +33,109 @@ class Run:
     faults: Faults | None = None
     """For the record only, and None when the workers are not ours to know about."""
     audit: bool = False
+    read_by: str = "auto"
+
+
+class _FirstRound(Observer):
+    started_at: float | None = None
+
+    def round_ended(self, outcome: Any, point: Any, started_at: float) -> None:
+        self.started_at = self.started_at or started_at
 
 
 def train(run: Run, folder: RunFolder, server: Server, observers: list[Observer]) -> dict[str, Any]:
-    """Returns the summary. The workers stay connected."""
-    started, settings = time.monotonic(), run.settings
-    data = open_training_data(run.data, run.options, folder.scratch)
-    for line in data.describe():
-        log.log(logging.WARNING if line.startswith("check ") else logging.INFO, "%s", line)
-    dataset = spool(
-        data.batches(), data.rows, data.n_features, data.n_classes, settings.workers, folder.scratch
-    )
-    stored = folder.resumable(dataset.fingerprint)
-    if summary := folder.finished_summary():
-        log.info("the run in %s is already finished", folder.path)
-        return summary
+    """Returns what summary.json holds. The workers stay connected."""
+    started_at, settings = time.time(), run.settings
+    with load_files(
+        run.data,
+        run.options,
+        server,
+        folder.scratch,
+        read_by=run.read_by,
+        workers=settings.workers,
+        wait_timeout_s=settings.wait_timeout,
+        folds=settings.folds,
+        observers=observers,
+    ) as data:
+        for line in data.lines:
+            log.log(logging.WARNING if line.startswith("check ") else logging.INFO, "%s", line)
+        stored = folder.resumable(data.dataset.matches)
+        finished = folder.finished_summary()
+        if not (finished and _bring_up_to_date(finished, run, folder, data)):
+            start = stored.position if stored else Position.at_zero(data.dataset)
+            write_summary(folder.summary, _fit(run, folder, server, observers, data, start, started_at))
+    summary: dict[str, Any] = json.loads(folder.summary.read_bytes())
+    return summary
 
-    faults = run.faults and {k: None if v == math.inf else v for k, v in asdict(run.faults).items()}
-    description = {
-        "format": FORMAT,
-        "data": run.data,
-        "rows": dataset.rows,
-        "features": dataset.features,
-        "classes": dataset.classes,
-        "data_bytes": sum(chunk.size for chunk in dataset.chunks),
-        "settings": settings.to_json(),
-        "faults": faults,
-    }
-    start = stored.position if stored else Position.at_zero(dataset)
+
+def _bring_up_to_date(finished: Summary, run: Run, folder: RunFolder, data: LoadedFiles) -> bool:
+    """The same rows may come under other names, and with other validation data. False if rounds are due."""
+    stored = load_model(folder.model)
+    renamed = (stored.encoding.classes, stored.encoding.to_json()) != (
+        data.encoding.classes,
+        data.encoding.to_json(),
+    )
+    if renamed and run.settings.standard_errors:
+        return False
+    log.info("the run in %s is already finished", folder.path)
+    if finished.outcome.load_s is None and finished.outcome.converged:
+        log.warning("an earlier nestgrad judged this run by its gradient alone; --overwrite trains it anew")
+    model = replace(stored, encoding=data.encoding)
+    if renamed:
+        model.save(folder.model)
+    outcome = replace(finished.outcome, **_validation(data, model))
+    if renamed or outcome != finished.outcome or run.data != finished.description.data:
+        write_summary(folder.summary, Summary(replace(finished.description, data=run.data), outcome))
+    return True
+
+
+def _validation(data: LoadedFiles, model: Model) -> dict[str, Any]:
+    return data.validate(model) or {"validation": None, "validation_curves": None}
+
+
+def _fit(
+    run: Run,
+    folder: RunFolder,
+    server: Server,
+    observers: list[Observer],
+    data: LoadedFiles,
+    start: Position,
+    started_at: float,
+) -> Summary:
+    settings, dataset, first_round = run.settings, data.dataset, _FirstRound()
+    sizes = dataset.rows, dataset.features, dataset.classes, dataset.size
+    description = Description(run.data, *sizes, settings.to_json(), run.faults)
     log.info("%s scheme, %d workers, tolerance %d", settings.scheme, settings.workers, settings.tolerance)
     if start.rounds:
         log.info("resuming after round %d", start.rounds)
     folder.begin()
     with Journal(folder, Checkpoint(dataset.fingerprint, settings.to_json(), start), run.audit) as journal:
-        write_json(folder.run, description)
+        write_description(folder.run, description)
         try:
-            result = fit(server, dataset, settings, [journal, *observers], start)
+            result = fit(
+                server, dataset, settings, [journal, first_round, *observers], start, data.encoding.features
+            )
         except ShortageError as error:
             raise RunError(
                 f"{error}. The checkpoint in {folder.path} can be continued with --resume"
             ) from None
 
     model, position = Model(data.encoding, result.coef, result.intercept), result.position
-    write_json(folder.model, model.to_json())
-    held_out = data.validation_batches()
-    summary = {
-        **description,
-        "converged": result.converged,
-        "reason": result.reason,
-        "iterations": position.state.iteration,
-        "rounds": position.rounds,
-        "retries": position.retries,
-        "log_loss": result.log_loss,
-        "objective": result.objective,
-        "nonzero_coefficients": int((result.coef != 0).sum()),
-        "mean_round_s": position.round_time_s / max(1, position.rounds),
-        "validation": None if held_out is None else evaluate(model, held_out),
-        "wall_s": time.monotonic() - started,
-    }
-    write_json(folder.summary, summary)
-    return summary
+    model.save(folder.model)
+    outcome = Outcome(
+        converged=result.converged,
+        reason=result.reason,
+        warnings=list(result.warnings),
+        iterations=position.state.iteration,
+        rounds=position.rounds,
+        retries=position.retries,
+        log_loss=result.log_loss,
+        objective=result.objective,
+        nonzero_coefficients=int((result.coef != 0).sum()),
+        mean_round_s=position.round_time_s / max(1, position.rounds),
+        **_validation(data, model),
+        load_s=max(0.0, (first_round.started_at or time.time()) - started_at),
+        bytes_served=data.bytes_served,
+        wall_s=max(0.0, time.time() - started_at),
+    )
+    return Summary(description, outcome)

@@ -14,7 +14,8 @@ from nestdata.options import DataOptions
 from nestgrad.cli.logs import configure_logs
 from nestgrad.cli.options import option
 from nestgrad.cli.progress import print_result, showing_progress
-from nestgrad.cli.service_options import log_options, start_logs
+from nestgrad.cli.service_options import http_option, log_options, start_logs
+from nestgrad.dashboard import watching
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import FleetWatch, serving
 from nestgrad.mainnode.run.folder import RunFolder
@@ -33,6 +34,7 @@ STRAGGLERS = Faults(delay_shift=0.01, delay_rate=25.0)
 @option("--overwrite", is_flag=True, help="Replace the runs in --out.")
 @option("--rounds", type=click.IntRange(1), default=40, help="Rounds per scheme in the race.")
 @option("--seed", type=int, default=0, help="For the delays and the held-out rows.")
+@http_option
 @log_options
 def command(**values: Any) -> None:
     """Train on the breast-cancer data with 8 straggling workers, then compare three schemes."""
@@ -50,20 +52,24 @@ def command(**values: Any) -> None:
             name: stack.enter_context(RunFolder(out / name, job, overwrite=values["overwrite"]))
             for name, job in jobs.items()
         }
-        server, watch = stack.enter_context(serving(fleet)), FleetWatch(fleet)
+        server = stack.enter_context(serving(fleet))
+        watch = stack.enter_context(watching(values["http"], server, settings, DATA))
+        watchers = [*watch.observers, FleetWatch(fleet)]
 
         log.info("8 worker processes; each task takes 10 ms plus a random 40 ms on average")
         with showing_progress(settings, values, local=True) as observers:
             summary = train(
-                Run(DATA, settings, options, STRAGGLERS), folders["model"], server, [*observers, watch]
+                Run(DATA, settings, options, STRAGGLERS), folders["model"], server, [*observers, *watchers]
             )
         means_s = {}
         for name in list(jobs)[1:]:
             start_logs(values)
             log.info("timing %d rounds of %s under the same delays", race.max_iter, name)
             configure_logs(values["log_format"], quiet=True)
-            raced = train(Run(DATA, jobs[name], options, STRAGGLERS), folders[name], server, [watch])
+            watch.begin(jobs[name], DATA)
+            raced = train(Run(DATA, jobs[name], options, STRAGGLERS), folders[name], server, watchers)
             means_s[name] = raced["mean_round_s"]
+        watch.finished(summary)
 
     print_result(summary, folders["model"].model if values["out"] else None)
     held_out = summary["validation"]

@@ -6,19 +6,21 @@ import math
 import sys
 import time
 from collections.abc import Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from nestcore.wording import printable
-from nestgrad.mainnode.cluster.coordinator import Announce
+from nestgrad.mainnode.cluster.instructions import Announce
 from nestgrad.mainnode.cluster.round import Outcome
-from nestgrad.mainnode.observer import Observer
+from nestgrad.mainnode.observer import Loading, Observer
 from nestgrad.mainnode.optimisers.objective import Point
 from nestgrad.mainnode.settings import Settings
 
 log = logging.getLogger(__name__)
 
 _LINE_INTERVAL_S = 1.0
+_WARNINGS = ("lost", "waiting", "refused", "stalled", "zone-unsafe")
 
 
 class ClusterLog(Observer):
@@ -29,8 +31,8 @@ class ClusterLog(Observer):
 
     def announced(self, announcement: Announce) -> None:
         if not (self._starting_locally and announcement.kind in ("ready", "waiting")):
-            level = logging.WARNING if announcement.kind in ("lost", "waiting") else logging.INFO
-            fields = {"event": announcement.kind, "slot": announcement.slot}
+            level = logging.WARNING if announcement.kind in _WARNINGS else logging.INFO
+            fields = {"event": announcement.kind, "slot": announcement.slot, "worker": announcement.worker}
             log.log(level, "%s", announcement.text, extra={"fields": fields})
 
     def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
@@ -42,6 +44,14 @@ class RoundLog(Observer):
 
     def __init__(self) -> None:
         self._logged_at = -math.inf
+        self._loading_logged_at = time.monotonic()
+
+    def loading(self, progress: Loading) -> None:
+        if time.monotonic() - self._loading_logged_at >= _LINE_INTERVAL_S:
+            self._loading_logged_at = time.monotonic()
+            total = f" of {progress.total_bytes / 1e6:,.0f}" if progress.total_bytes else ""
+            text = f"loading: {progress.rows:,} rows, {progress.bytes / 1e6:,.0f}{total} MB"
+            log.info("%s", text, extra={"fields": {"event": "loading", **asdict(progress)}})
 
     def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
         if time.monotonic() - self._logged_at < _LINE_INTERVAL_S:
@@ -77,7 +87,9 @@ def showing_progress(settings: Settings, values: dict[str, Any], local: bool) ->
     yield [ClusterLog(local), RoundLog()]
 
 
-def print_result(summary: dict[str, Any], model: Path | None) -> None:
+def print_result(summary: dict[str, Any], model: Path | str | None) -> None:
+    for warning in summary.get("warnings", ()):
+        log.warning("%s", warning)
     if not summary["converged"]:
         log.warning("not converged: %s", summary["reason"])
     outcome = "converged" if summary["converged"] else "NOT converged"

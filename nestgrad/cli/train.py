@@ -8,7 +8,7 @@ import click
 from nestgrad.cli.data_options import data_options_from
 from nestgrad.cli.job_options import job_options, settings_from
 from nestgrad.cli.options import fault_options, faults_from, option
-from nestgrad.cli.service_options import log_options, start_logs, threads_option
+from nestgrad.cli.service_options import http_option, log_options, start_logs, threads_option
 from nestgrad.local.fleet import Fleet
 from nestgrad.mainnode.settings import default_workers
 
@@ -18,26 +18,34 @@ from nestgrad.mainnode.settings import default_workers
 @fault_options
 @threads_option
 @option("--spares", type=click.IntRange(0, 256), default=0, help="Workers to start beyond --workers.")
+@http_option
 @log_options
 def command(**values: Any) -> None:
     """Train on DATA with a main node and local worker processes.
 
-    DATA is a file, a folder of part files, sample:breast-cancer, sample:iris or sample:digits.
+    DATA is a file, a folder of part files, a URL, sample:breast-cancer, sample:iris or sample:digits.
     """
     start_logs(values)
     settings, faults = settings_from(values), faults_from(values)
     with contextlib.closing(Fleet(settings.workers + values["spares"], faults, values["threads"])) as fleet:
         # Imported only now, so that the workers' imports run alongside ours.
         from nestgrad.cli.progress import print_result, showing_progress
+        from nestgrad.dashboard import watching
         from nestgrad.local.serving import FleetWatch, serving
-        from nestgrad.mainnode.run.folder import RunFolder
         from nestgrad.mainnode.run.training import Run, train
+        from nestgrad.mainnode.run.upload import open_run_folder, publish
 
-        run = Run(values["data"], settings, data_options_from(values), faults, values["audit"])
+        run = Run(
+            values["data"], settings, data_options_from(values), faults, values["audit"], values["read_by"]
+        )
+        out = values["out"], settings, values["resume"], values["overwrite"], values["work_dir"]
         with (
-            RunFolder(values["out"], settings, values["resume"], values["overwrite"]) as folder,
-            serving(fleet) as server,
-            showing_progress(settings, values, local=True) as observers,
+            open_run_folder(*out) as folder,
+            serving(fleet, folder.scratch) as server,
+            watching(values["http"], server, settings, run.data) as watch,
         ):
-            summary = train(run, folder, server, [*observers, FleetWatch(fleet)])
-    print_result(summary, folder.model)
+            with showing_progress(settings, values, local=True) as observers:
+                summary = train(run, folder, server, [*observers, *watch.observers, FleetWatch(fleet)])
+            model = publish(folder)
+            watch.finished(summary)
+    print_result(summary, model)
