@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 
-from ..cluster.coordinator import Announce
+from ..cluster.instructions import Announce
 from ..cluster.round import Outcome
 from ..observer import Observer
 from ..optimisers.objective import Point

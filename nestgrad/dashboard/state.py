@@ -11,7 +11,7 @@ from typing import Any
 
 from nestcore.wording import printable
 from nestgrad.dashboard.history import History, finite
-from nestgrad.mainnode.cluster.coordinator import Announce
+from nestgrad.mainnode.cluster.instructions import Announce
 from nestgrad.mainnode.cluster.round import Outcome
 from nestgrad.mainnode.observer import Loading, Observer
 from nestgrad.mainnode.optimisers.objective import Point
@@ -40,15 +40,17 @@ class RunState(Observer):
     def begin(self, settings: Settings, data: str) -> None:
         with self._lock:
             self._settings, self._data, self._history = settings, _public_name(data), History(settings)
-            self._phase, self._shortage = "loading", ""
+            self._phase, self._shortage, self._seated_when_short = "loading", "", 0
             self._loading: Loading | None = None
             self._result: dict[str, Any] | None = None
             self._lost: dict[int, str] = {}
             self._zones: dict[str, str] = {}
             """By name, of the workers that were lost or may be."""
             self._round, self._objective, self._gradient = 0, math.nan, math.nan
-            self._started_at = self._round_ended_at = time.monotonic()
+            self._started_at = time.monotonic()
             self._ended_at = math.inf
+            self._last_workers: list[dict[str, Any]] = []
+            """As they were at the end, before they went home."""
             self._answer, self._stale_at = b"", -math.inf
 
     def loading(self, progress: Loading) -> None:
@@ -59,7 +61,7 @@ class RunState(Observer):
         kind, text = announcement.kind, announcement.text
         with self._lock:
             if kind == "waiting":
-                self._shortage = text
+                self._shortage, self._seated_when_short = printable(text), self._seated()
             elif kind == "ready":
                 zones = {name: self._zones.get(name, "") for name in self._lost.values()}
                 self._zones = zones | {one.name: one.zone for one in self._server.snapshot()}
@@ -75,7 +77,7 @@ class RunState(Observer):
             objective = gradient = math.nan
         with self._lock:
             self._phase, self._shortage = "training", ""
-            self._round, self._round_ended_at = outcome.round, time.monotonic()
+            self._round = outcome.round
             if not math.isnan(objective):
                 self._objective, self._gradient = objective, gradient
             self._history.add(outcome, objective, gradient)
@@ -113,10 +115,12 @@ class RunState(Observer):
     def _state(self, now: float) -> dict[str, Any]:
         settings, ended = self._settings, self._ended_at <= now
         workers = self._last_workers if ended else self._workers()
-        short = self._shortage and not ended and any(one["state"] in ("vacant", "lost") for one in workers)
+        # The end of a shortage is not announced, but one that outlasts a newcomer is announced again.
+        short = self._shortage and not ended and self._seated() <= self._seated_when_short
+        running = None if ended else self._server.open_round()
         return {
             "format": FORMAT,
-            "phase": "waiting" if short else self._phase,
+            "phase": "waiting" if short else "training" if running else self._phase,
             "shortage": self._shortage if short else None,
             "result": self._result,
             "data": self._data,
@@ -127,7 +131,7 @@ class RunState(Observer):
             "elapsed_s": min(now, self._ended_at) - self._started_at,
             "loading": self._loading and asdict(self._loading),
             "round": self._round,
-            "since_round_s": now - self._round_ended_at,
+            "running": running and dict(zip(("round", "age_s", "tasks"), running, strict=True)),
             "objective": finite(self._objective),
             "gradient": finite(self._gradient),
             "mean_round_s": self._history.mean_round_s(),
@@ -136,6 +140,9 @@ class RunState(Observer):
             "workers": workers,
             "events": list(self._events),
         }
+
+    def _seated(self) -> int:
+        return sum(one.slot is not None for one in self._server.snapshot())
 
     def _workers(self) -> list[dict[str, Any]]:
         """A row for each slot, held or not, and then the spares."""

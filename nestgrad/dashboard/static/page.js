@@ -6,6 +6,8 @@ import { clock, counted, duration, elapsed, short, size, whole } from "./words.j
 const POLL_MS = 500;
 const RETRY_MS = 2000;
 const TIMEOUT_MS = 5000;
+/** Rounds longer than this are shown while they run. */
+const SLOW_ROUND_S = 3;
 const MOST_LISTED_IN_ORDER = 16;
 
 const PHASES = {
@@ -17,7 +19,7 @@ const PHASES = {
   failed: ["Failed", "bad"],
 };
 const WORKER_TONES = { ready: "good", loading: "busy", stalled: "warn", vacant: "warn", lost: "bad" };
-const EVENT_TONES = { lost: "bad", refused: "bad", stalled: "warn", waiting: "warn", retry: "warn" };
+const EVENT_TONES = { lost: "bad", refused: "bad", stalled: "warn", waiting: "warn", retry: "warn", "zone-unsafe": "warn" };
 
 const element = (id) => document.getElementById(id);
 
@@ -30,7 +32,7 @@ let held = null;
 /** Leaves unchanged text alone, so that it can be selected. */
 function write(node, text, className = "") {
   if (node.textContent !== text) node.textContent = text;
-  node.className = className;
+  if (node.className !== className) node.className = className;
 }
 
 /** Each of `rows` is a list of cells, and each cell a text and perhaps a class name. */
@@ -88,8 +90,10 @@ function showFigures({ round, objective, gradient, tol, workers, slots, timeline
     write(element(`${id}-note`), note ?? "");
   };
   const count = (wanted) => workers.filter((worker) => worker.state === wanted).length;
-  const stalled = run.phase === "training" && run.since_round_s > 3;
-  const age = stalled ? `the last ended ${elapsed(run.since_round_s)} ago` : `${elapsed(run.elapsed_s)} since the start`;
+  const age =
+    run.running?.age_s > SLOW_ROUND_S
+      ? `round ${whole(run.running.round)} has run for ${elapsed(run.running.age_s)}`
+      : `${elapsed(run.elapsed_s)} since the start`;
   figure("round", round ? whole(round) : null, age);
   const slope = gradient === null ? null : `gradient ${short(gradient, 2)}${tol ? `, goal ${short(tol)}` : ""}`;
   figure("objective", objective?.toPrecision(8), slope);
@@ -121,7 +125,8 @@ function showRounds({ timeline, history, tol }) {
   draw("time-chart", times, { label: duration, floor: 0, logarithmic });
 }
 
-function showWorkers({ workers }) {
+function showWorkers({ workers, running, mean_round_s: mean }) {
+  element("roster").classList.toggle("slow", Math.max(mean, running?.age_s ?? 0) > SLOW_ROUND_S);
   const many = workers.length > MOST_LISTED_IN_ORDER;
   const wanted = many ? element("filter").value.trim().toLowerCase() : "";
   element("filter").hidden = !many;
@@ -135,6 +140,7 @@ function showWorkers({ workers }) {
     [one.name || "–"],
     [one.zone || "–"],
     [one.state, `state ${WORKER_TONES[one.state] ?? ""}`],
+    [String(running?.tasks[one.slot] ?? ""), "tasks"],
     [percent(one), percent(one) && "share"],
   ];
   fill(element("workers"), listed.map(cells));
@@ -143,7 +149,7 @@ function showWorkers({ workers }) {
 
 function show() {
   showVerdict();
-  if (!state) return;
+  if (!state || document.hidden) return;
   element("main").hidden = false;
   write(element("data"), state.data);
   write(element("job"), `${state.scheme} scheme, ${counted(state.slots, "worker")}, tolerance ${state.tolerance}`);
@@ -170,5 +176,6 @@ element("hold").addEventListener("click", () => {
   show();
 });
 element("filter").addEventListener("input", show);
+document.addEventListener("visibilitychange", show);
 addEventListener("resize", show);
 poll();

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from nestgrad.dashboard import watching
-from nestgrad.mainnode.cluster.coordinator import Announce
+from nestgrad.mainnode.cluster.instructions import Announce
 from nestgrad.mainnode.cluster.membership import WorkerView
 from nestgrad.mainnode.cluster.round import Outcome
 from nestgrad.mainnode.settings import Settings
@@ -46,6 +46,10 @@ class Stage:
     def __init__(self, workers):
         self.settings = Settings(workers, 1, "pool")
         self.workers = [WorkerView(f"worker-{i}", f"zone-{i % 2}", i, "ready") for i in range(workers)]
+        self.running = None
+
+    def open_round(self):
+        return self.running
 
     def snapshot(self):
         return list(self.workers)

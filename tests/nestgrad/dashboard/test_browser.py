@@ -90,6 +90,9 @@ def test_the_end_of_a_run_stays_on_the_page_after_its_main_node_has_gone(browser
         browser.get(stage.url)
         see(browser, "#loading", "12,345 rows, 2.5 MB of 10 MB")
         assert texts(browser, "#data") == [MARKUP]
+        stage.running = 1, 75.0, [2, 0]
+        see(browser, "#round-note", "round 1 has run for 1 min 15 s")
+        assert texts(browser, "#workers td:nth-child(5)") == ["2", "0"]
         stage.play(1, 0.25)
         see(browser, "#objective", "0.25")
         stage.watch.finished(

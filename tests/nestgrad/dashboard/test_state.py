@@ -6,7 +6,7 @@ import pytest
 
 from nestgrad.dashboard import state as state_module
 from nestgrad.dashboard import watching
-from nestgrad.mainnode.cluster.coordinator import Announce
+from nestgrad.mainnode.cluster.instructions import Announce
 from nestgrad.mainnode.cluster.membership import WorkerView
 from nestgrad.mainnode.observer import Loading
 from tests.mainnode.serving.test_monitoring import get, scrape
@@ -30,6 +30,14 @@ def test_from_loading_through_a_shortage_to_the_end():
         assert (state["phase"], state["round"], state["data"]) == ("loading", 0, "churn.csv")
         assert state["loading"] == {"rows": 10, "bytes": 200, "total_bytes": 800}
 
+        stage.running = 1, 30.0, [2, 0, 1]
+        state = ask(stage)
+        assert (state["phase"], state["running"]) == (
+            "training",
+            {"round": 1, "age_s": 30, "tasks": [2, 0, 1]},
+        )
+
+        stage.running = None
         stage.play(1, 0.7)
         stage.play(2, math.inf, straggler=2)
         stage.workers.insert(0, WorkerView("idle", "", None, "spare"))
