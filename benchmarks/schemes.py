@@ -6,6 +6,7 @@ import numpy as np
 
 from benchmarks.harness import PAPER, cluster, random_rows, verdict
 from nestcore.schemes import make_scheme
+from nestcore.schemes.ring import RingScheme
 
 WORKERS, TOLERANCE, ROUNDS = 8, 3, 300
 
@@ -13,6 +14,7 @@ WORKERS, TOLERANCE, ROUNDS = 8, 3, 300
 def ideal_s(name: str, number: int) -> float:
     """When the round would end if computing and messages took no time."""
     scheme = make_scheme(name, WORKERS, TOLERANCE)
+    assert isinstance(scheme, RingScheme)
     draws = [PAPER.draw(0, slot, number, 0, scheme.depth).task_delays_s for slot in range(WORKERS)]
     finished = np.cumsum(draws, axis=1)
     return next(

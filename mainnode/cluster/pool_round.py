@@ -49,7 +49,7 @@ class PoolRound(Round):
         self._awaited = {request for request in self._awaited if request[0] != index}
 
     def _has_tasks(self, index: int, slot: Slot) -> bool:
-        return bool(self._dispatcher.queues[index].wanted)
+        return bool(self._dispatcher.queues[index].unflagged)
 
     def _flagged(self, index: int, slot: Slot, now: float) -> Orders:
         dispatcher = self._dispatcher

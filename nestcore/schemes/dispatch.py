@@ -98,8 +98,11 @@ class Dispatcher:
             if not choices:
                 return
             latest_s, group = max((self._expected_s(group, now), group) for group in choices)
-            # Hopeful about a slow worker, since the group stays open to the others.
-            own_s = self._left_s(queue, len(queue.wanted), now) + min(self._pace_s(queue), self._usual_s)
+            # Hopeful about a slow or late worker, since the group stays open to the others.
+            pace_s = self._pace_s(queue)
+            own_s = len(queue.wanted) * max(0.0, pace_s - (now - queue.busy_since)) + min(
+                pace_s, self._usual_s
+            )
             if latest_s <= own_s + _LEAST_GAIN_S:
                 pause_s = max(_LEAST_GAIN_S, self._usual_s / 4, (now - self._news_at) / 4)
                 self.deadline = min(self.deadline, now + pause_s)
