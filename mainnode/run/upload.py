@@ -1,130 +1,160 @@
 """`--out` as a bucket URL. The run works in a local folder, and moves to the bucket when it has finished.
 
 An object store has no lock and no atomic rename, which checkpoints need. So an unfinished run is always
-local, and a finished one is always in the bucket, from where `--resume` fetches it.
+local, and a finished one is in the bucket, from where `--resume` fetches it.
 """
 
 import contextlib
 import hashlib
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
-from nestcore.errors import InputError, NestgradError, TemporaryError
+from nestcore.errors import InputError, NestgradError, RunError, TemporaryError, may_pass
+from nestcore.records.storage import replacing
+from nestdata.formats.storage import address_of, is_url
 
 from ..settings import Settings
 from .checkpoint import Checkpoint
 from .folder import RunFolder
 
+Result = TypeVar("Result")
+
+_PROBE = ".nestgrad-probe"
+
+
+class Bucket:
+    """The files directly under a URL."""
+
+    def __init__(self, url: str) -> None:
+        from nestdata.formats.remote import Remote, s3_endpoint
+
+        self.url = url
+        self._store, self._root = self._patiently(lambda: Remote().system(url))
+        self.identity = hashlib.sha256(f"{s3_endpoint()} {url}".encode()).hexdigest()[:12]
+
+    def _patiently(self, request: Callable[[], Result], verb: str = "write") -> Result:
+        from nestdata.formats.remote import patiently
+
+        return patiently(self.url, request, verb)
+
+    def names(self) -> set[str]:
+        from pyarrow.fs import FileSelector
+
+        listing = partial(self._store.get_file_info, FileSelector(self._root, allow_not_found=True))
+        return {entry.base_name for entry in self._patiently(listing, "read") if entry.is_file}
+
+    def get(self, name: str) -> bytes:
+        def request() -> bytes:
+            with self._store.open_input_file(f"{self._root}/{name}") as stream:
+                return bytes(stream.read())
+
+        return self._patiently(request, "read")
+
+    def put(self, name: str, content: bytes) -> None:
+        def request() -> None:
+            with self._store.open_output_stream(f"{self._root}/{name}", compression=None) as stream:
+                stream.write(content)
+
+        self._patiently(request)
+
+    def delete(self, name: str) -> None:
+        self._patiently(partial(self._store.delete_file, f"{self._root}/{name}"))
+
+
+def _write(path: Path, content: bytes) -> None:
+    with replacing(path) as file:
+        file.write(content)
+
 
 class BucketFolder(RunFolder):
     def __init__(self, url: str, work_dir: Path, settings: Settings, resume: bool, overwrite: bool) -> None:
-        from pyarrow import fs
+        self.bucket = Bucket(url)
+        name = re.sub(r"[^\w-]+", "-", url, flags=re.ASCII)[-60:].strip("-")
+        super().__init__(work_dir / f"{name}-{self.bucket.identity}", settings, resume, overwrite)
+        self._base = self.path / ".bucket-summary"
+        """The summary of the bucket's run that this one may replace: its own, or one to be overwritten."""
 
-        self.url = url.partition("?")[0].rstrip("/")
-        with self._reporting(InputError):
-            self._store, root = fs.FileSystem.from_uri(url)
-        self._root = root.rstrip("/")
-        # The query may name the endpoint, so it is part of what tells two places apart.
-        digest = hashlib.sha256(f"{self.url}?{url.partition('?')[2]}".encode()).hexdigest()[:12]
-        name = re.sub(r"[^\w-]+", "-", self._root)[-60:].strip("-")
-        super().__init__(work_dir / f"{name}-{digest}", settings, resume, overwrite)
-        self._fetched_summary: bytes | None = None
-        self._published = False
+    def _stored_summary(self) -> bytes | None:
+        return self.bucket.get(self.summary.name) if self.summary.name in self.bucket.names() else None
 
-    @contextlib.contextmanager
-    def _reporting(self, kind: type[NestgradError], advice: str = "") -> Iterator[None]:
-        try:
-            yield
-        except (OSError, ValueError) as error:
-            if isinstance(error, NestgradError):
-                raise
-            raise kind(f"cannot use {self.url} as --out: {error}{advice}") from None
-
-    def _stored_names(self) -> list[str]:
-        from pyarrow import fs
-
-        entries = self._store.get_file_info(fs.FileSelector(self._root, allow_not_found=True))
-        return [entry.base_name for entry in entries if entry.is_file]
+    def _is_base(self, summary: bytes) -> bool:
+        return self._base.exists() and self._base.read_bytes() == summary
 
     def _find_checkpoint(self) -> Checkpoint | None:
-        with self._reporting(InputError):
-            self._try_writing()
-            names = self._stored_names()
-            if self.summary.name in names and not self._overwrite:
-                if not self._resume:
-                    raise InputError(
-                        f"{self.url} holds a finished run: use --overwrite to replace it, or another --out"
-                    )
-                if not self.checkpoint.exists():
-                    self._fetch(names)
-        try:
-            return super()._find_checkpoint()
-        except InputError:
-            self._drop_copy()
-            raise
+        # Learn of a missing bucket or permission now, and not after hours of training.
+        self.bucket.put(_PROBE, b"")
+        with contextlib.suppress(NestgradError):  # a new run needs no right to delete
+            self.bucket.delete(_PROBE)
+        if stored := self._stored_summary():
+            if not (self._resume or self._overwrite):
+                raise InputError(
+                    f"{self.bucket.url} holds a finished run: use --overwrite to replace it, or another --out"
+                )
+            if self._overwrite:
+                _write(self._base, stored)
+            elif not self.checkpoint.exists():
+                _write(self._base, stored)
+                self._fetch()
+        return super()._find_checkpoint()
 
-    def _try_writing(self) -> None:
-        """Learn of a missing bucket or permission now, and not after hours of training."""
-        probe = f"{self._root}/.nestgrad-probe"
-        if self._store.type_name == "local":
-            self._store.create_dir(self._root)
-        self._store.open_output_stream(probe).close()
-        with contextlib.suppress(OSError):  # the right to delete is not needed
-            self._store.delete_file(probe)
-
-    def _fetch(self, names: list[str]) -> None:
+    def _fetch(self) -> None:
         """The checkpoint comes last, since it is what says that the local folder holds a run."""
-        draft = self.path / ".download"
-        for file in sorted(self._files, key=lambda file: file == self.checkpoint):
-            if file.name in names:
-                with (
-                    self._store.open_input_stream(f"{self._root}/{file.name}") as source,
-                    draft.open("wb") as target,
-                ):
-                    shutil.copyfileobj(source, target)
-                draft.replace(file)
-        self._fetched_summary = self.summary.read_bytes()
+        names = self.bucket.names()
+        for path in sorted(self._files, key=lambda path: path == self.checkpoint):
+            if path.name in names:
+                _write(path, self.bucket.get(path.name))
 
     def _is_mere_copy(self) -> bool:
-        return self.summary.exists() and self.summary.read_bytes() == self._fetched_summary
+        return self.summary.exists() and self._is_base(self.summary.read_bytes())
 
-    def _drop_copy(self) -> None:
-        if self._published or self._is_mere_copy():
+    def _tidy(self, is_new: bool) -> None:
+        super()._tidy(is_new)
+        if self._is_mere_copy():
             shutil.rmtree(self.path, ignore_errors=True)
 
-    def upload(self) -> None:
-        """The summary goes last, since it is what marks a run as finished."""
-        if self._is_mere_copy():
-            return
-        files = [file for file in self.path.iterdir() if file.is_file() and not file.name.startswith(".")]
-        advice = f". The finished run is safe in {self.path}; repeat the command with --resume to upload it"
-        with self._reporting(TemporaryError, advice):
-            replaced = {file.name for file in self._files}.intersection(self._stored_names())
-            for name in sorted(replaced, key=lambda name: name != self.summary.name):
-                if name == self.summary.name or not (self.path / name).exists():
-                    self._store.delete_file(f"{self._root}/{name}")
-            for file in sorted(files, key=lambda file: file == self.summary):
-                with (
-                    file.open("rb") as source,
-                    self._store.open_output_stream(f"{self._root}/{file.name}") as target,
-                ):
-                    shutil.copyfileobj(source, target)
-        self._published = True
+    def _mismatch(self, what: str) -> InputError:
+        if not self._is_mere_copy():
+            return super()._mismatch(what)
+        return InputError(
+            f"cannot resume the run in {self.bucket.url}: {what}. "
+            "Repeat its options, or use --overwrite or another --out"
+        )
 
-    def __exit__(self, *exception: object) -> None:
-        self._drop_copy()
-        super().__exit__(*exception)
+    def upload(self) -> None:
+        summary = self.summary.read_bytes()
+        try:
+            if (stored := self._stored_summary()) != summary:
+                if stored and not self._is_base(stored):
+                    raise RunError(f"another run has been stored in {self.bucket.url} since this one began")
+                self._put_files()
+        except NestgradError as error:
+            kind, advice = (TemporaryError, "; --resume uploads it") if may_pass(error) else (RunError, "")
+            raise kind(f"{error}. The finished run is safe in {self.path}{advice}") from None
+        _write(self._base, summary)
+
+    def _put_files(self) -> None:
+        """The summary marks a run as finished. So an old one is deleted first, and the new one goes last."""
+        files = [path for path in self.path.iterdir() if path.is_file() and not path.name.startswith(".")]
+        stored = self.bucket.names()
+        for path in [self.summary, *(path for path in self._files if path not in files)]:
+            if path.name in stored:
+                self.bucket.delete(path.name)
+        for path in sorted(files, key=lambda path: path == self.summary):
+            self.bucket.put(path.name, path.read_bytes())
 
 
 def open_run_folder(
     out: str | Path, settings: Settings, resume: bool, overwrite: bool, work_dir: Path | None = None
 ) -> RunFolder:
     """The folder for `--out`, yet to be entered."""
-    if isinstance(out, str) and re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://", out):
-        return BucketFolder(out, work_dir or Path.home() / ".cache" / "nestgrad", settings, resume, overwrite)
-    return RunFolder(Path(out), settings, resume, overwrite)
+    place = address_of(out) if isinstance(out, str) and is_url(out) else out
+    if isinstance(place, str) and is_url(place):
+        return BucketFolder(place, work_dir or Path.home() / ".cache/nestgrad", settings, resume, overwrite)
+    return RunFolder(Path(place), settings, resume, overwrite)
 
 
 def publish(folder: RunFolder) -> str:
@@ -132,4 +162,4 @@ def publish(folder: RunFolder) -> str:
     if not isinstance(folder, BucketFolder):
         return str(folder.model)
     folder.upload()
-    return f"{folder.url}/{folder.model.name}"
+    return f"{folder.bucket.url}/{folder.model.name}"
