@@ -1,4 +1,4 @@
-# Opens the main node to the host: docker compose -f docker-compose.yml -f docker-compose.ports.yml up
+# Opens the gRPC port too: docker compose -f docker-compose.yml -f docker-compose.ports.yml up
 
 services:
   mainnode:

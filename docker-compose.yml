@@ -4,6 +4,7 @@
 x-container: &container
   image: ${NESTGRAD_IMAGE:-nestgrad:0.1.0}
   pull_policy: never
+  working_dir: /data
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
@@ -17,23 +18,30 @@ x-service: &service
     setup:
       condition: service_completed_successfully
 
+x-data: &data ${NESTGRAD_DATA_DIR:-.}:/data:ro
+
 x-shared-options: &shared-options
+  NESTGRAD_DATA: ${NESTGRAD_DATA:-sample:breast-cancer}
   NESTGRAD_TOKEN:
   NESTGRAD_LOG_FORMAT:
   NESTGRAD_QUIET:
 
 x-worker-options: &worker-options
   <<: *shared-options
-  # These three faults are on unless set to nothing, as .env.example does.
-  NESTGRAD_DELAY_SHIFT: ${NESTGRAD_DELAY_SHIFT-0.01}
-  NESTGRAD_DELAY_RATE: ${NESTGRAD_DELAY_RATE-25}
-  NESTGRAD_CRASH_PROB: ${NESTGRAD_CRASH_PROB-0.003}
+  # With the demo's data alone, these three faults are on unless set to nothing.
+  NESTGRAD_DELAY_SHIFT:
+  NESTGRAD_DELAY_RATE:
+  NESTGRAD_CRASH_PROB:
+  NESTGRAD_DELAY_TRACE:
   NESTGRAD_COMM_DELAY:
   NESTGRAD_SIGNAL_DELAY:
   NESTGRAD_FAIL_PROB:
   NESTGRAD_CONNECT: ${NESTGRAD_CONNECT:-mainnode:50051}
   NESTGRAD_CONNECT_TIMEOUT:
   NESTGRAD_NAME:
+  NESTGRAD_ZONE:
+  NESTGRAD_DATA_ROOT: ${NESTGRAD_DATA_ROOT-/data}
+  NESTGRAD_ALLOW:
   NESTGRAD_THREADS:
   NESTGRAD_TLS_SERVER_NAME:
 
@@ -54,12 +62,11 @@ services:
       disable: true
     environment:
       <<: *worker-options
-      NESTGRAD_DATA: &data ${NESTGRAD_DATA:-sample:breast-cancer}
       NESTGRAD_RUN: ${NESTGRAD_RUN:-compose}
     volumes:
       - state:/state
       - .:/project:ro
-      - ${NESTGRAD_DATA_DIR:-.}:/data:ro
+      - *data
       - ${NESTGRAD_RUNS_DIR:-./runs}:/runs
 
   mainnode:
@@ -67,14 +74,16 @@ services:
     command: [mainnode]
     # Bounded, so that a main node that always runs out of memory does not loop for ever.
     restart: on-failure:${NESTGRAD_MAINNODE_RESTARTS:-5}
-    working_dir: /data
+    networks: [default, page]
+    ports:
+      - "${NESTGRAD_PUBLISH_HTTP:-127.0.0.1:8473}:8080"
     volumes:
       - state:/state
-      - ${NESTGRAD_DATA_DIR:-.}:/data:ro
+      - *data
       - ${NESTGRAD_RUNS_DIR:-./runs}/${NESTGRAD_RUN:-compose}:/runs/${NESTGRAD_RUN:-compose}
     environment:
       <<: *shared-options
-      NESTGRAD_DATA: *data
+      PUBLISHED_HTTP: ${NESTGRAD_PUBLISH_HTTP:-127.0.0.1:8473}
       NESTGRAD_OUT: /runs/${NESTGRAD_RUN:-compose}
       NESTGRAD_RESUME: "true"
       NESTGRAD_WORKERS: ${NESTGRAD_WORKERS:-8}
@@ -108,7 +117,15 @@ services:
       NESTGRAD_SKIP_ROWS:
       NESTGRAD_MISSING:
       NESTGRAD_INDEX_BASE:
+      NESTGRAD_READ_BY:
+      NESTGRAD_NUMERIC:
+      NESTGRAD_OFFSET:
+      NESTGRAD_QUOTE:
+      NESTGRAD_NOT_MISSING:
+      NESTGRAD_SHEET:
+      NESTGRAD_LABEL_WEIGHTS:
       NESTGRAD_LINGER:
+      NESTGRAD_LOCK_TIMEOUT:
 
   worker:
     <<: *service
@@ -120,11 +137,31 @@ services:
       replicas: ${NESTGRAD_WORKERS:-8}
     volumes:
       - state:/state:ro
+      - *data
     environment: *worker-options
+
+  # For scripts: `docker compose run --rm result` trains, and exits as the main node did.
+  result:
+    <<: *service
+    profiles: [result]
+    command: [result]
+    depends_on: [mainnode, worker]
+    working_dir: /
+    network_mode: none
+    healthcheck:
+      disable: true
+    volumes:
+      - state:/state:ro
+    environment:
+      NESTGRAD_LOG_FORMAT:
 
 networks:
   default:
     internal: true
+  # Docker publishes no port of an internal network. Without masquerading, this one leads no further out.
+  page:
+    driver_opts:
+      com.docker.network.bridge.enable_ip_masquerade: "false"
 
 volumes:
   state:

@@ -1,24 +1,37 @@
 """Runs as root at the start of each `docker compose up`, so that the two services need no privilege."""
 
+import logging
 import os
+import re
 import secrets
 import stat
 from pathlib import Path
 
 import click
-from compose_state import ENDING, GROUP, STATE, TOKEN, record_ending
+from compose_state import ENDING, GROUP, LOG, STATE, TOKEN, copying_output_to_log, record_ending
 
 from nestcore.errors import InputError
 from nestgrad.cli import worker
+from nestgrad.cli.environment import unknown_variables
 from nestgrad.cli.logs import configure_logs, report_error
 
 PROJECT, DATA, RUNS, CERTS = Path("/project"), Path("/data"), Path("/runs"), Path("/certs")
 
 
+def check_env_file() -> None:
+    """Compose passes on only the variables that it knows, so no service would see a misspelt one."""
+    if (file := PROJECT / ".env").is_file():
+        names = re.findall(r"^[ \t]*(?:export[ \t]+)?(\w+)[ \t]*[=:]", file.read_text(errors="replace"), re.M)
+        for warning in unknown_variables(dict.fromkeys(names, "")):
+            logging.getLogger("nestgrad.compose").warning("in .env, %s", warning)
+
+
 def check_options() -> None:
     """Say once what every worker would say at each of its restarts, and what only Compose can get wrong."""
-    worker.worker_settings_from(worker.command.make_context("worker", []).params)
+    worker.worker_settings_from(worker.command.make_context("worker", []).params).faults.check()
     data = os.environ["NESTGRAD_DATA"]
+    if "://" in data:
+        raise InputError("the containers have no route to a bucket: copy the data into NESTGRAD_DATA_DIR")
     if not data.startswith("sample:") and not (DATA / data).exists():
         raise InputError(
             f"the containers cannot see {data}: NESTGRAD_DATA must be a path relative to "
@@ -42,6 +55,8 @@ def write_secret(path: Path, content: bytes) -> None:
 def prepare_state() -> None:
     share_with_group(STATE, stat.S_IRWXG)
     ENDING.unlink(missing_ok=True)
+    LOG.write_bytes(b"")
+    share_with_group(LOG, stat.S_IRGRP | stat.S_IWGRP)
     if not TOKEN.exists():  # an `up` that adds spares to a running cluster must not change it
         write_secret(TOKEN, secrets.token_urlsafe(32).encode())
 
@@ -67,25 +82,33 @@ def hand_out_certificates() -> None:
             write_secret(Path("/tls", service, name), (CERTS / name).read_bytes())
 
 
-def main() -> None:
-    configure_logs(os.environ.get("NESTGRAD_LOG_FORMAT", "text"))
-    prepare_state()
+def prepare() -> bool:
     try:
         # First, so that even a failed `up` leaves the host no folder that only root can remove.
         prepare_run_folder()
+        check_env_file()
         check_options()
         if CERTS.exists():
             hand_out_certificates()
-        return
+        return True
     except click.ClickException as error:
         report_error(error.format_message())
     except InputError as error:
         report_error(str(error))
     except OSError as error:
         report_error(f"cannot prepare {error.filename}: {error.strerror}")
+    return False
+
+
+def main() -> None:
+    configure_logs(os.environ.get("NESTGRAD_LOG_FORMAT", "text"))
+    prepare_state()
+    with copying_output_to_log():
+        is_prepared = prepare()
     # The main node's container passes the failure on. If this one failed, Compose 1 would hide its log,
     # and a main node that never started would show exit code 0.
-    record_ending(InputError.exit_code)
+    if not is_prepared:
+        record_ending(InputError.exit_code)
 
 
 if __name__ == "__main__":

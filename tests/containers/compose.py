@@ -1,42 +1,42 @@
 """One Compose project of a test's own, driven as a user would drive it."""
 
 import contextlib
+import functools
 import os
+import shutil
 import subprocess
-import sys
 from pathlib import Path
 
-import pytest
+from tests.containers.engine import clean_environment, docker, inspect, run, unique_name
+from tests.support import unavailable
 
-from tests.containers.engine import docker, inspect, run, unique_name
-
-COMPOSE = {
-    "current": Path(sys.executable).with_name("docker-compose"),
-    "1.29": Path("/usr/bin/docker-compose"),
-}
+VERSIONS = ["current", "1.29"]
 NO_FAULTS = {"DELAY_SHIFT": "", "DELAY_RATE": "", "CRASH_PROB": ""}
 
 
-def clean_environment():
-    return {
-        name: value for name, value in os.environ.items() if not name.startswith(("NESTGRAD_", "COMPOSE_"))
-    }
+@functools.cache
+def compose_program(version):
+    """The first docker-compose on the PATH that has this version."""
+    for folder in os.get_exec_path():
+        if path := shutil.which("docker-compose", path=folder):
+            is_old = run(path, "version", "--short").stdout.startswith("1.")
+            if is_old == (version == "1.29"):
+                return Path(path)
+    return unavailable(f"docker-compose ({version}) is not installed")
 
 
 class Project:
     """`folder` holds a copy of the project. Settings are named without their NESTGRAD_."""
 
     def __init__(self, folder, image, version="current", overlays=(), **settings):
-        if version == "1.29" and not COMPOSE[version].exists():
-            pytest.skip("Debian's docker-compose 1.29 is not installed")
-        self.folder, self.name, self.program = folder, unique_name(), COMPOSE[version]
+        self.folder, self.name, self.program = folder, unique_name(), compose_program(version)
         self.out = folder / "runs" / "compose"
         files = ["docker-compose.yml", *(f"docker-compose.{overlay}.yml" for overlay in overlays)]
         self.environment = clean_environment() | {
             "COMPOSE_PROJECT_NAME": self.name,
             "COMPOSE_FILE": os.pathsep.join(files),
         }
-        self.set(IMAGE=image, **settings)
+        self.set(**{"IMAGE": image, "PUBLISH_HTTP": "127.0.0.1:"} | settings)
 
     def set(self, **settings):
         self.environment |= {f"NESTGRAD_{name}": str(value) for name, value in settings.items()}
@@ -75,3 +75,6 @@ class Project:
         for kind in ("network", "volume"):
             if names := docker(kind, "ls", "-q", f"--filter=label=com.docker.compose.project={self.name}"):
                 docker(kind, "rm", *names.split())
+
+
+COMPOSE = {"current": Path(shutil.which("docker-compose") or ""), "1.29": Path("/usr/bin/docker-compose")}

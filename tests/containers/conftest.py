@@ -1,25 +1,21 @@
 import contextlib
-import os
 
 import pytest
 
 from tests.containers.compose import Project
-from tests.containers.engine import copy_project, unique_name
-from tests.containers.image import build_image, prepare_build
+from tests.containers.engine import copy_project, require_engine, unique_name
+from tests.containers.image import image_tag
 
 
-@pytest.fixture(scope="session")
-def buildable(request, tmp_path_factory):
-    """A copy of the project with its wheels in docker/wheels, and the name of a base image."""
-    return prepare_build(request.session, tmp_path_factory.getbasetemp())
+@pytest.fixture(autouse=True)
+def engine(request):
+    if request.node.get_closest_marker("containers"):
+        require_engine()
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture
 def image(request):
-    """The tag of the image. NESTGRAD_IMAGE names one that is built already."""
-    return os.environ.get("NESTGRAD_IMAGE") or build_image(
-        request.session, *request.getfixturevalue("buildable")
-    )
+    return image_tag(request.session)
 
 
 @pytest.fixture

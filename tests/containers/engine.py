@@ -1,6 +1,5 @@
 """The Docker engine, and the marks of a test that needs one."""
 
-import functools
 import json
 import os
 import secrets
@@ -9,9 +8,10 @@ import subprocess
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, program, unavailable
 
 SOURCES = ["nestcore", "nestdata", "worker", "mainnode", "nestgrad", "docker"]
+_NOT_IN_A_CLONE = shutil.ignore_patterns("__pycache__", "*.whl")
 FILES = ["LICENSE", "README.md", "pyproject.toml", "constraints.txt", ".dockerignore", ".env.example"]
 
 
@@ -38,25 +38,28 @@ def unique_name():
     return f"nestgrad-test-{secrets.token_hex(4)}"
 
 
-@functools.cache
-def engine_answers():
-    if os.environ.get("NESTGRAD_REQUIRE_CONTAINERS"):  # CI saw an engine, so losing it is a failure
-        return True
-    return bool(shutil.which("docker")) and run("docker", "info", expect=None).returncode == 0
+def clean_environment():
+    return {
+        name: value for name, value in os.environ.items() if not name.startswith(("NESTGRAD_", "COMPOSE_"))
+    }
+
+
+def require_engine():
+    if run(program("docker"), "info", expect=None).returncode:
+        unavailable("no Docker engine answers, so no container is tested")
 
 
 CONTAINER_MARKS = [
     pytest.mark.containers,
-    pytest.mark.xdist_group("containers"),
+    pytest.mark.xdist_group("containers"),  # one process, so that one image serves all
     pytest.mark.timeout(900),  # whichever test comes first also waits for the image
-    pytest.mark.skipif(not engine_answers(), reason="no Docker engine answers, so no container is tested"),
 ]
 
 
 def copy_project(target):
     """What a fresh clone has, as far as containers go."""
     for folder in SOURCES:
-        shutil.copytree(ROOT / folder, target / folder, ignore=shutil.ignore_patterns("__pycache__", "*.whl"))
+        shutil.copytree(ROOT / folder, target / folder, symlinks=True, ignore=_NOT_IN_A_CLONE)
     for file in [*(ROOT / name for name in FILES), *ROOT.glob("docker-compose*.yml")]:
         if "override" not in file.name:
             shutil.copy(file, target)

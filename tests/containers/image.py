@@ -1,29 +1,43 @@
 """The image that the tests run: built offline from the users' Dockerfile, once per test session."""
 
+import functools
 import os
 import shutil
 import sys
+import tempfile
 import tomllib
+from pathlib import Path
 
-from tests.containers.engine import copy_project, docker, run, unique_name
-from tests.support import ROOT
+from tests.containers.engine import copy_project, docker, require_engine, run, unique_name
+from tests.support import ROOT, program
 
 
-def prepare_build(session, scratch):
-    folder = copy_project(scratch / "buildable")
+@functools.cache
+def buildable_project(session):
+    """A copy of the project with its wheels in docker/wheels, and the name of a base image."""
+    require_engine()
+    scratch = Path(tempfile.mkdtemp(prefix="nestgrad-test-"))
+    session.addfinalizer(lambda: shutil.rmtree(scratch))
+    folder = copy_project(scratch / "project")
     if not (base := os.environ.get("NESTGRAD_BASE_IMAGE")):
         import_base(base := passing_tag(session), scratch)
     download_wheels(folder / "docker" / "wheels", base)
     return folder, base
 
 
-def build_image(session, folder, base):
+@functools.cache
+def image_tag(session):
+    """NESTGRAD_IMAGE names one that is built already."""
+    if tag := os.environ.get("NESTGRAD_IMAGE"):
+        return tag
+    folder, base = buildable_project(session)
     build = [
         "build",
         "--force-rm",
         "--network=none",
         f"--build-arg=BASE_IMAGE={base}",
-        "--file=docker/Dockerfile",
+        "-f",
+        "docker/Dockerfile",
     ]
     # The first stage gets a tag too, or its layers would stay behind.
     docker(*build, "--target=build", "--tag", passing_tag(session), ".", cwd=folder)
@@ -33,17 +47,22 @@ def build_image(session, folder, base):
 
 def passing_tag(session):
     """A tag whose image is removed when the session ends."""
-    tag = unique_name()
+    tag = f"{unique_name()}:test"
     session.addfinalizer(lambda: docker("rmi", tag, expect=None))
     return tag
 
 
 def import_base(tag, scratch):
-    assert shutil.which("mmdebstrap"), "install mmdebstrap, or name a base image in NESTGRAD_BASE_IMAGE"
     archive = scratch / "base.tar"
     # Some storage drivers look at every file after every step of a build, and these are half of them.
     unused = [f"--dpkgopt=path-exclude=/usr/share/{name}/*" for name in ("doc", "locale", "man", "zoneinfo")]
-    run("mmdebstrap", "--variant=minbase", "--include=python3,python3-venv", *unused, "bookworm", archive)
+    options = [
+        "--variant=minbase",
+        "--include=python3,python3-venv",
+        '--aptopt=Acquire::Retries "3"',
+        *unused,
+    ]
+    run(program("mmdebstrap"), *options, "bookworm", archive)
     docker("import", archive, tag)
     archive.unlink()
 

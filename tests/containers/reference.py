@@ -6,11 +6,11 @@ import pytest
 from tests.support import nestgrad, read_json
 
 
-def write_table(path):
+def write_table(path, label="label"):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((300, 3))
     y = X @ [1, -2, 0.5] + rng.logistic(size=300) > 0
-    np.savetxt(path, np.c_[X, y], "%.17g", ",", header="a,b,c,label", comments="")
+    np.savetxt(path, np.c_[X, y], "%.17g", ",", header=f"a,b,c,{label}", comments="")
     return path
 
 

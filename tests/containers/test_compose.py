@@ -1,88 +1,126 @@
 """`docker compose up`, as users run it."""
 
+import json
 import os
+import re
+import urllib.request
 
 import pytest
 
-from tests.containers.compose import COMPOSE, NO_FAULTS, Project
+from tests.containers.compose import NO_FAULTS, VERSIONS, Project
 from tests.containers.engine import CONTAINER_MARKS, docker, logs, run, unique_name
+from tests.containers.image import buildable_project
 from tests.containers.reference import assert_matches_local_run, write_table
-from tests.support import read_json, read_rounds, wait_until
+from tests.support import free_port, read_json, read_rounds, wait_until
 
 pytestmark = CONTAINER_MARKS
 
-KILL_THE_SERVICE = "kill -9 $(cat /proc/1/task/1/children)"
+KILL_THE_SERVICE = (
+    "for child in $(cat /proc/1/task/1/children); do grep -q tee /proc/$child/comm || kill -9 $child; done"
+)
+FOR_SCRIPTS = ("up", "--exit-code-from", "result", "result")
 
 
-def test_up_trains_through_crashes_and_ends(compose, tmp_path):
-    project = compose()
+def test_the_demo_can_be_watched_and_trains_through_crashes(compose, tmp_path):
+    project = compose(PUBLISH_HTTP=f"127.0.0.1:{free_port()}")
     owner = os.getuid() or 4321
     os.chown(project.folder, owner, -1)
 
-    assert "model: /runs/compose/model.json" in project("up")
+    with project.running("up") as up:
+        wait_until(lambda: read_rounds(project.out), "the first round", 180)
+        (main,) = project.ids("mainnode")
+        (page,) = re.findall(r"watch the run at (http://127.0.0.1:\d+/)", logs(main))
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{page}api/state") as answer:
+            assert json.load(answer)["round"] >= 1
+        assert docker("port", main, "8080").startswith("127.0.0.1:")
+        assert up.wait(240) == 0
 
+    assert "model: /runs/compose/model.json" in logs(main)
     assert project.exit_codes("mainnode") == [0]
     assert project.exit_codes("worker") == [0] * 8
-    assert sum(worker["RestartCount"] for worker in project.containers("worker")) > 0
-    assert_matches_local_run(read_json(project.out / "summary.json"), tmp_path, "sample:breast-cancer")
+    workers = project.containers("worker")
+    assert sum(worker["RestartCount"] for worker in workers) > 0
+    assert set(re.findall(r"is ready on (\S+)", logs(main))) == {worker["Name"][1:] for worker in workers}
+    summary = read_json(project.out / "summary.json")
+    assert summary["rounds"] * summary["mean_round_s"] > 20, "the injected delays alone should take longer"
+    assert_matches_local_run(summary, tmp_path, "sample:breast-cancer")
     assert project.out.stat().st_uid == project.out.parent.stat().st_uid == owner
     assert (project.out / "model.json").stat().st_mode & 0o004
-    for container in project.containers("mainnode") + project.containers("worker"):
+    for container in project.containers("mainnode") + workers:
         assert container["Config"]["User"] == "10001:10001"
         assert container["HostConfig"]["ReadonlyRootfs"]
-        assert not container["HostConfig"]["PortBindings"]
+    assert not any(worker["HostConfig"]["PortBindings"] for worker in workers)
 
 
-def test_own_data_over_mutual_tls_resumes_by_itself(compose, tmp_path):
+def test_workers_read_own_data_over_mutual_tls_and_the_run_resumes_by_itself(compose, tmp_path):
     project = compose("1.29", ["tls", "mtls"])
     data = write_table(project.folder / "my table.csv")
     run(project.folder / "docker/make-certs.sh", project.folder / "certs")
-    job = {"OPTIMIZER": "gd", "LEARNING_RATE": 0.05, "TOL": 0, "MAX_ITER": 150, "C": 0.5}
-    settings = job | {"DATA": data.name, "WORKERS": 2, "SCHEME": "cover", "DELAY_SHIFT": 0.05}
-    lines = "".join(f"NESTGRAD_{name}={value}\n" for name, value in settings.items())
+    job = {"OPTIMIZER": "gd", "LEARNING_RATE": 0.05, "TOL": 0, "MAX_ITER": 150, "C": 0.5, "MAXITER": 5}
+    cluster = {"WORKERS": 2, "SCHEME": "cover", "READ_BY": "workers", "DELAY_SHIFT": 0.05}
+    lines = "".join(
+        f"NESTGRAD_{name}={value}\n" for name, value in (job | cluster | {"DATA": data.name}).items()
+    )
     (project.folder / ".env").write_text((project.folder / ".env.example").read_text() + lines)
 
     with project.running("up", "--scale", "worker=3") as up:
         wait_until(lambda: read_rounds(project.out), "the first round", 120)
-        (main,) = project.ids("mainnode")
-        arguments = docker("top", main)
-        token = docker("exec", main, "cat", "/state/token")
-        wait_until(lambda: len(read_rounds(project.out)) > 30, "a checkpoint's worth of rounds", 120)
-        docker("exec", main, "sh", "-c", KILL_THE_SERVICE, expect=None)
+        (main,), (worker, *_) = project.ids("mainnode"), project.ids("worker")
+        docker("exec", main, "sh", "-c", f"sleep 1; {KILL_THE_SERVICE}", expect=None)
         assert up.wait(120) == 0
 
     assert project.exit_codes("mainnode") + project.exit_codes("worker") == [0] * 4
     assert "(join token, mutual TLS)" in logs(main)
     assert "resuming after round" in logs(main)
-    assert len(token) >= 32
-    assert token not in arguments + project("logs") + docker("inspect", *project.ids())
+    everything = project("logs")
+    assert everything.count("in .env, NESTGRAD_MAXITER is not a setting") == 1
+    (mount,) = [
+        mount for mount in project.containers("worker")[0]["Mounts"] if mount["Destination"] == "/data"
+    ]
+    assert not mount["RW"]
+    docker("cp", f"{worker}:/state/token", tmp_path)
+    assert len(token := (tmp_path / "token").read_text()) >= 32
+    assert token not in everything + docker("inspect", *project.ids())
     summary = read_json(project.out / "summary.json")
     assert (summary["settings"]["scheme"], summary["settings"]["workers"]) == ("cover", 2)
+    assert summary["bytes_served"] == 0
     flags = "--optimizer gd --learning-rate 0.05 --tol 0 --max-iter 150 --C 0.5"
     assert_matches_local_run(summary, tmp_path, data, *flags.split())
 
 
-@pytest.mark.parametrize("version", COMPOSE)
-def test_a_second_up_keeps_a_finished_run(compose, version):
-    project = compose(version, DATA="table.csv", WORKERS=1, MAINNODE_RESTARTS=2, LINGER=0, **NO_FAULTS)
+@pytest.mark.parametrize("version", VERSIONS)
+def test_the_command_for_scripts_ends_with_the_exit_code_of_the_run(compose, version):
+    job = {"OPTIMIZER": "gd", "TOL": 0, "MAX_ITER": 100, "DELAY_SHIFT": 0.03}
+    project = compose(version, DATA="table.csv", WORKERS=2, MAINNODE_RESTARTS=1, LINGER=0, **job)
     write_table(project.folder / "table.csv")
 
-    def results():
-        return [(project.out / name).read_bytes() for name in ("model.json", "summary.json", "rounds.jsonl")]
-
-    project("up")
-    first = results()
+    with project.running(*FOR_SCRIPTS) as up:
+        wait_until(lambda: read_rounds(project.out), "the first round", 120)
+        docker("pause", paused := project.ids("worker")[0])
+        assert up.wait(120) == 0
+    assert "model: /runs/compose/model.json" in logs(*project.ids("result"))
+    assert "its connection broke" not in logs(*project.ids("mainnode"))
+    docker("unpause", paused, expect=None)
+    results = [project.out / name for name in ("model.json", "summary.json", "rounds.jsonl")]
+    first = [file.read_bytes() for file in results]
 
     project.set(C=5)
-    project("up")
-    (main,) = project.ids("mainnode")
-    wait_until(lambda: project.exit_codes("mainnode") + project.exit_codes("worker") == [2, 0], "the end")
-    assert logs(main).count("error: cannot resume the run") == 1
+    assert project(*FOR_SCRIPTS, expect=2).count("error: cannot resume the run") == 1
+    assert [file.read_bytes() for file in results] == first
 
-    project.set(C="")
+
+def test_own_data_gets_no_faults_and_a_second_up_keeps_the_run(compose):
+    project = compose(DATA="table.csv", WORKERS=1, LINGER=0)
+    write_table(project.folder / "table.csv")
+    project("up")
+    assert min(each["latency_s"] for each in read_rounds(project.out)) < 0.03, (
+        "the demo's delay is at least this"
+    )
+    model = (project.out / "model.json").read_bytes()
+
     assert "already finished" in project("up")
     assert project.exit_codes("mainnode") + project.exit_codes("worker") == [0, 0]
-    assert results() == first
+    assert (project.out / "model.json").read_bytes() == model
 
 
 @pytest.mark.parametrize(
@@ -123,8 +161,8 @@ def test_a_stranger_is_refused_and_stop_is_clean(compose):
 
 @pytest.mark.skipif("NESTGRAD_IMAGE" in os.environ, reason="NESTGRAD_IMAGE asks for no build")
 @pytest.mark.usefixtures("image")  # whose layers make this build short
-def test_up_builds_a_missing_image(buildable):
-    folder, base = buildable
+def test_up_builds_a_missing_image(request):
+    folder, base = buildable_project(request.session)
     tag = unique_name()
     project = Project(folder, tag, "1.29", BASE_IMAGE=base, DATA="sample:iris", WORKERS=1, **NO_FAULTS)
     try:

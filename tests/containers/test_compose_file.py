@@ -10,14 +10,14 @@ from nestgrad.cli import mainnode, worker
 from tests.support import ROOT
 
 COMPOSE_FILE = (ROOT / "docker-compose.yml").read_text()
-SET_BY_THE_FILES = {"LISTEN", "HTTP", "INSECURE", "TOKEN_FILE", "TLS_CERT", "TLS_KEY", "TLS_CA"}
+SET_BY_THE_FILES = {"LISTEN", "HTTP", "INSECURE", "TOKEN_FILE", "TLS_CERT", "TLS_KEY", "TLS_CA", "WORK_DIR"}
 
 
 @pytest.mark.parametrize(("service", "command"), [("mainnode", mainnode.command), ("worker", worker.command)])
 def test_every_option_is_passed_on(service, command):
     options = {option.envvar for option in command.params} - {f"NESTGRAD_{name}" for name in SET_BY_THE_FILES}
     passed = yaml.safe_load(COMPOSE_FILE)["services"][service]["environment"]
-    assert passed.keys() == options | {"NESTGRAD_TOKEN"}
+    assert passed.keys() - {"PUBLISHED_HTTP"} == options | {"NESTGRAD_TOKEN", "NESTGRAD_DATA"}
 
 
 def test_the_example_sets_only_what_is_read():
