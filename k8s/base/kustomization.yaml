@@ -3,31 +3,12 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 
 resources:
-  - mainnode.yaml
-  - worker.yaml
-  - network-policy.yaml
+  - run.yaml
 
-patches:
-  - path: common-pod.yaml
-    target:
-      kind: Job
-
-labels:
-  - pairs:
-      app.kubernetes.io/name: nestgrad
-    includeTemplates: true
-
-# Any option of either service can go here: --max-iter is NESTGRAD_MAX_ITER.
+# Any option of either service can go here: --max-iter is NESTGRAD_MAX_ITER. These win over the defaults
+# in the ConfigMap nestgrad-settings. Components change only that one, since kustomize applies them after
+# your own generators, and they would undo your choices.
 configMapGenerator:
   - name: nestgrad-options
     literals:
-      - NESTGRAD_DATA=sample:breast-cancer
-      - NESTGRAD_OUT=/runs/run
-      - NESTGRAD_WORKERS=8
-      - NESTGRAD_TOLERANCE=3
       - NESTGRAD_LOG_FORMAT=json
-      # Both outlast the longest pause that Kubernetes makes before it replaces a failed pod.
-      - NESTGRAD_WAIT_TIMEOUT=900
-      - NESTGRAD_CONNECT_TIMEOUT=900
-      # For a worker that was reconnecting just as training ended.
-      - NESTGRAD_LINGER=5

@@ -6,10 +6,11 @@ resources:
   - ../base
   - schedules.yaml
 
-# The sample would be done before the first fault. With these delays it takes several minutes.
+# The sample would be done before the first fault. With these delays and L-BFGS it takes several minutes.
 configMapGenerator:
   - name: nestgrad-options
     behavior: merge
     literals:
+      - NESTGRAD_OPTIMIZER=lbfgs
       - NESTGRAD_DELAY_SHIFT=0.5
       - NESTGRAD_DELAY_RATE=1

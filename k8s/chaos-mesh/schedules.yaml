@@ -15,6 +15,7 @@ spec:
       podPhaseSelectors: [Running]
       labelSelectors:
         app.kubernetes.io/name: nestgrad
+        app.kubernetes.io/instance: nestgrad
         app.kubernetes.io/component: worker
 ---
 apiVersion: chaos-mesh.org/v1alpha1
@@ -33,6 +34,7 @@ spec:
       podPhaseSelectors: [Running]
       labelSelectors:
         app.kubernetes.io/name: nestgrad
+        app.kubernetes.io/instance: nestgrad
         app.kubernetes.io/component: mainnode
 ---
 apiVersion: chaos-mesh.org/v1alpha1
@@ -53,6 +55,7 @@ spec:
       podPhaseSelectors: [Running]
       labelSelectors:
         app.kubernetes.io/name: nestgrad
+        app.kubernetes.io/instance: nestgrad
         app.kubernetes.io/component: worker
     # Both ways, because a worker addresses the Service: only the main node's side sees pod addresses.
     direction: both
@@ -62,4 +65,5 @@ spec:
         podPhaseSelectors: [Running]
         labelSelectors:
           app.kubernetes.io/name: nestgrad
+          app.kubernetes.io/instance: nestgrad
           app.kubernetes.io/component: mainnode

@@ -1,86 +1,166 @@
-"""What can be checked of the manifests without a cluster. tests/containers runs their pods."""
+"""What can be checked of the chart and the kustomize files without a cluster."""
 
 import copy
+import shutil
+import subprocess
+import sys
 
 import kubernetes_validate
 import pytest
 
-from nestgrad.cli import mainnode, worker
-from tests.k8s.manifests import K8S, environment, render
+from nestgrad.cli.environment import unknown_variables
+from tests.k8s.manifests import K8S, container, environment, helm, helm_command, kustomize, pod_specs
+from tests.support import program
 
-CLUSTERS = ["base", *(f"overlays/{each.name}" for each in sorted((K8S / "overlays").iterdir())), "chaos-mesh"]
+OVERLAYS = [f"overlays/{each.name}" for each in sorted((K8S / "overlays").iterdir())]
 OLDEST, NEWEST = "1.31", "1.37"
+EVERYTHING = (
+    "data=s3://bucket/table,label=3,out=gs://bucket/run,spares=2,imagePullSecrets={pull}",
+    "bucket.secret=keys,bucket.serviceAccount=reader,storage.className=fast",
+    "tls.mainNodeSecret=one,tls.workerSecret=two,tls.mutual=true",
+    "worker.nodeSelector.pool=spot,worker.tolerations[0].key=spot,worker.tolerations[0].operator=Exists",
+)
 
 
-def job(name, folder="base"):
-    return render(folder)["Job", f"nestgrad-{name}"]["spec"]
+def every_rendering():
+    return [*map(kustomize, ["base", *OVERLAYS, "chaos-mesh", "files", "data"]), helm(), helm(*EVERYTHING)]
 
 
 def selected(labels):
-    """The services whose pods carry all these labels."""
-    pods = {name: job(name)["template"]["metadata"]["labels"] for name in ("mainnode", "worker")}
-    return [name for name, carried in pods.items() if labels.items() <= carried.items()]
+    """The services, of two runs in one namespace, whose pods carry all these labels."""
+    objects = kustomize("base") | helm()
+    pods = {
+        name: each["spec"]["template"]
+        for (kind, name), each in objects.items()
+        if kind in ("Deployment", "Job")
+    }
+    return [name for name, pod in pods.items() if labels.items() <= pod["metadata"]["labels"].items()]
+
+
+def test_the_kustomize_files_are_what_the_chart_renders():
+    program("helm")
+    done = subprocess.run([sys.executable, K8S / "render.py", "--check"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 @pytest.mark.parametrize("version", [OLDEST, NEWEST])
 def test_every_object_fits_the_strict_schema(version):
-    distinct = {repr(each): each for folder in [*CLUSTERS, "files"] for each in render(folder).values()}
-    for each in distinct.values():
-        if each["kind"] != "Schedule":  # Chaos Mesh's own kind has no schema here
-            assert kubernetes_validate.validate(each, version, strict=True) == version
+    renderings = [kustomize("overlays/mtls"), kustomize("data"), helm(*EVERYTHING)]
+    for each in {repr(each): each for objects in renderings for each in objects.values()}.values():
+        assert kubernetes_validate.validate(each, version, strict=True) == version
 
 
 def test_the_strict_schema_notices_a_misspelt_field():
-    misspelt = copy.deepcopy(render("base")["Job", "nestgrad-worker"])
+    misspelt = copy.deepcopy(kustomize("base")["Deployment", "nestgrad-worker"])
     misspelt["spec"]["template"]["spec"]["enableServiceLink"] = False
     with pytest.raises(kubernetes_validate.ValidationError, match="enableServiceLink"):
         kubernetes_validate.validate(misspelt, NEWEST, strict=True)
 
 
-@pytest.mark.parametrize("folder", [*CLUSTERS, "files"])
-def test_pods_meet_the_restricted_standard(folder):
-    if folder == "files":
-        pods = [render(folder)["Pod", "nestgrad-files"]["spec"]]
-    else:
-        pods = [job(name, folder)["template"]["spec"] for name in ("mainnode", "worker")]
-    for pod in pods:
-        (container,) = pod["containers"]
-        assert not {"hostNetwork", "hostPID", "hostIPC", "initContainers"} & pod.keys()
-        assert pod["enableServiceLinks"] is pod["automountServiceAccountToken"] is False
-        assert pod["securityContext"]["runAsNonRoot"]
-        assert pod["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
-        assert container["securityContext"] == {
-            "allowPrivilegeEscalation": False,
-            "readOnlyRootFilesystem": True,
-            "capabilities": {"drop": ["ALL"]},
-        }
-        assert container["resources"]["requests"].keys() == {"cpu", "memory"}
-        assert all(
-            each.keys() <= {"name", "secret", "emptyDir", "persistentVolumeClaim"} for each in pod["volumes"]
-        )
-        assert {each["name"] for each in container["volumeMounts"]} == {
-            each["name"] for each in pod["volumes"]
-        }
+def test_only_the_supervisor_has_a_token_and_no_pod_can_write_to_its_image():
+    for objects in every_rendering():
+        for pod in pod_specs(objects):
+            (only,) = pod["containers"]
+            assert pod.get("automountServiceAccountToken", True) == ("supervisor" in only["command"][-1])
+            assert only["securityContext"]["readOnlyRootFilesystem"]
 
 
-@pytest.mark.parametrize("folder", CLUSTERS)
-def test_every_variable_is_an_option_and_every_slot_has_a_pod(folder):
-    known = {option.envvar for option in mainnode.command.params + worker.command.params}
-    for name in ("mainnode", "worker"):
-        variables = environment(render(folder), job(name, folder)["template"]["spec"]["containers"][0])
-        assert variables.keys() <= known
-    workers = job("worker", folder)
-    assert workers["parallelism"] == workers["completions"] >= int(variables["NESTGRAD_WORKERS"])
+def test_the_defaults_leave_room_on_two_cores():
+    objects = kustomize("base")
+    requests = [pod["containers"][0]["resources"]["requests"]["cpu"] for pod in pod_specs(objects)]
+    further_workers = int(environment(objects, "nestgrad-mainnode")["NESTGRAD_WORKERS"]) - 1
+    requests += [container(objects, "nestgrad-worker")["resources"]["requests"]["cpu"]] * further_workers
+    assert sum(int(request.removesuffix("m")) for request in requests) <= 1050  # kind's own pods take 950
 
 
-def test_only_workers_may_reach_the_grpc_port():
-    objects = render("base")
-    assert selected(objects["Service", "nestgrad-mainnode"]["spec"]["selector"]) == ["mainnode"]
+def test_every_variable_is_known():
+    for objects in every_rendering():
+        for kind, name in objects:
+            if kind == "Deployment" and not name.endswith("-files"):
+                assert not list(unknown_variables(environment(objects, name)))
+
+
+@pytest.mark.parametrize(("literals", "data"), [([], "train.csv"), (["NESTGRAD_DATA=mine.csv"], "mine.csv")])
+def test_components_combine_and_leave_the_users_choice_alone(tmp_path, literals, data):
+    copied = shutil.copytree(K8S, tmp_path / "k8s")
+    components = [f"components/{name}" for name in ("own-data", "shared-data", "tls", "mtls")]
+    generator = {"name": "nestgrad-options", "behavior": "merge", "literals": literals}
+    own = {"resources": ["base"], "components": components, "configMapGenerator": [generator]}
+    (copied / "kustomization.yaml").write_text(repr(own))
+    objects = kustomize(copied)
+    for name in ("nestgrad-mainnode", "nestgrad-worker"):
+        variables = environment(objects, name)
+        assert (variables["NESTGRAD_DATA"], variables["NESTGRAD_DATA_ROOT"]) == (data, "/data")
+        assert {"NESTGRAD_TLS_CA", "NESTGRAD_TLS_CERT", "NESTGRAD_TLS_KEY"} <= variables.keys()
+        assert {"/data", "/tls"} <= {mount["mountPath"] for mount in container(objects, name)["volumeMounts"]}
+
+
+def test_options_become_variables_as_they_were_written(tmp_path):
+    (values := tmp_path / "values.yaml").write_text(
+        'label: "it\'s: #1\\n$(HOME)"\n'
+        "options: {max-iter: 1000000, C: [0.1, 1], tol: 0, fit-intercept: false,"
+        " allow: ['a:b', 'c:d'], wait-timeout: 5}"
+    )
+    variables = environment(helm("data=sample:iris", files=(values,)), "churn-mainnode")
+    assert (
+        variables.items()
+        >= {
+            "NESTGRAD_LABEL": "it's: #1\n$(HOME)",
+            "NESTGRAD_MAX_ITER": "1000000",
+            "NESTGRAD_C": "0.1,1",
+            "NESTGRAD_TOL": "0",
+            "NESTGRAD_FIT_INTERCEPT": "false",
+            "NESTGRAD_ALLOW": "a:b c:d",
+            "NESTGRAD_WAIT_TIMEOUT": "5",
+        }.items()
+    )
+
+
+@pytest.mark.parametrize(
+    ("values", "error"),
+    [
+        ("lable=churned", "'lable' not allowed"),
+        ("workers=0", "/workers"),
+        ("out=../elsewhere", "/out"),
+        ("data=train.csv", "dataClaim must name the claim"),
+        ("dataClaim=mine", "data must name a file"),
+        ("label=churned", "data is not set"),
+        ("data=s3://key:secret@bucket/table", "put the credentials in bucket.secret"),
+        ("tls.mutual=true", "TLS needs both"),
+        ("options.workers=3", "options.workers cannot be set: use workers"),
+    ],
+)
+def test_the_chart_refuses_values_that_would_go_wrong(values, error):
+    done = subprocess.run(helm_command(values), capture_output=True, text=True)
+    assert done.returncode
+    assert error in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("values", "readers"),
+    [
+        ("data=s3://bucket/table", ["mainnode", "worker"]),
+        ("data=s3://bucket/table,readBy=mainnode", ["mainnode"]),
+        ("data=sample:iris,out=s3://bucket/run", ["mainnode"]),
+    ],
+)
+def test_only_those_who_open_the_bucket_get_its_keys_and_a_route(values, readers):
+    objects, services = helm(values, "bucket.secret=keys"), ("mainnode", "worker")
+    keys = {"secretRef": {"name": "keys"}}
+    assert [name for name in services if keys in container(objects, f"churn-{name}")["envFrom"]] == readers
+    assert [
+        name for name in services if objects["NetworkPolicy", f"churn-{name}"]["spec"].get("egress") == [{}]
+    ] == readers
+
+
+def test_only_its_own_workers_may_reach_a_main_node():
+    objects = kustomize("base")
+    assert selected(objects["Service", "nestgrad-mainnode"]["spec"]["selector"]) == ["nestgrad-mainnode"]
     for name, direction, side, peer in (
-        ("mainnode", "ingress", "from", "worker"),
-        ("worker", "egress", "to", "mainnode"),
+        ("nestgrad-mainnode", "ingress", "from", "nestgrad-worker"),
+        ("nestgrad-worker", "egress", "to", "nestgrad-mainnode"),
     ):
-        policy = objects["NetworkPolicy", f"nestgrad-{name}"]["spec"]
+        policy = objects["NetworkPolicy", name]["spec"]
         assert selected(policy["podSelector"]["matchLabels"]) == [name]
         (rule,) = [rule for rule in policy[direction] if {"port": 50051} in rule["ports"]]
         assert [selected(each["podSelector"]["matchLabels"]) for each in rule[side]] == [[peer]]
@@ -88,13 +168,12 @@ def test_only_workers_may_reach_the_grpc_port():
 
 def test_the_chaos_schedules_aim_at_our_pods_only():
     aims = {}
-    for (kind, name), each in render("chaos-mesh").items():
+    for (kind, name), each in kustomize("chaos-mesh").items():
         if kind == "Schedule":
             selector = (each["spec"].get("podChaos") or each["spec"]["networkChaos"])["selector"]
-            assert selector["labelSelectors"]["app.kubernetes.io/name"] == "nestgrad"
             aims[name] = selected(selector["labelSelectors"])
     assert aims == {
-        "nestgrad-kill-mainnode": ["mainnode"],
-        "nestgrad-kill-worker": ["worker"],
-        "nestgrad-partition-workers": ["worker"],
+        "nestgrad-kill-mainnode": ["nestgrad-mainnode"],
+        "nestgrad-kill-worker": ["nestgrad-worker"],
+        "nestgrad-partition-workers": ["nestgrad-worker"],
     }

@@ -1,0 +1,181 @@
+"""The Job that stands for a run on Kubernetes. It starts the two Deployments, and stops them at the end.
+
+The services are Deployments because a Job waits twice as long before each replacement, even after an
+eviction. But a Deployment never ends. So this process watches the pods, repeats the main node's log as its
+own, and completes or fails as the run does. Training goes on while it is itself being replaced.
+"""
+
+import contextlib
+import itertools
+import logging
+import os
+import signal
+import sys
+import time
+from datetime import UTC, datetime, timedelta
+
+from pod_api import Api, ApiError
+from pod_verdict import Pod, Verdict, container, is_current, judge_main_node, judge_workers, trouble
+
+from nestcore.limits import MAX_WORKERS
+from nestgrad.cli.logs import configure_logs
+
+log = logging.getLogger("nestgrad.kubernetes")
+
+_INTERVAL_S = 1.0
+_TURNS_PER_WORKER_CHECK = 3
+"""There may be hundreds of workers, and listing them is work for the API server."""
+_MOST_WAIT_FOR_LOG_S = 10.0
+
+
+class LogRelay:
+    """Prints each line of the main node's log once, across its restarts and its pods."""
+
+    def __init__(self, api: Api) -> None:
+        self._api = api
+        self._pod, self._restarts, self._since = "", 0, ""
+        self._printed: set[str] = set()
+
+    def catch_up(self, pod: Pod, is_over: bool) -> bool:
+        """Returns False if the kubelet cannot be asked now, or has no log yet."""
+        name, status = pod["metadata"]["name"], container(pod)
+        if name != self._pod:
+            self._pod, self._restarts, self._since = name, 0, ""
+        restarted = status.get("restartCount", 0) > self._restarts
+        try:
+            if restarted and "waiting" not in status["state"]:
+                with contextlib.suppress(ApiError):  # the kubelet keeps only one earlier log
+                    self._print(previous="true")
+                self._restarts = status["restartCount"]
+                if is_over:  # a restart after the end only repeats it
+                    return True
+            self._print()
+        except ApiError:
+            return False
+        return True
+
+    def _print(self, **query: str) -> None:
+        query |= {"sinceTime": self._since} if self._since else {}
+        text = self._api.log(self._pod, container="nestgrad", timestamps="true", **query)
+        lines = [line for line in text.split("\n")[:-1] if line[:4].isdecimal()]
+        for line in lines:
+            if line not in self._printed:
+                print(line.partition(" ")[2], flush=True)
+        if lines:
+            # The two output streams are stamped separately, so a line may be older than the one before it.
+            since = (self._time_of(lines[-1]) - timedelta(seconds=1)).replace(microsecond=0)
+            self._since = since.isoformat()
+            self._printed = {line for line in self._printed.union(lines) if self._time_of(line) >= since}
+
+    @staticmethod
+    def _time_of(line: str) -> datetime:
+        return datetime.fromisoformat(line.partition(" ")[0])
+
+
+class Supervisor:
+    def __init__(self, api: Api, name: str, job: str) -> None:
+        self._api, self._name, self._job = api, name, job
+        self._relay = LogRelay(api)
+        self._troubles: set[str] = set()
+        self._announced = False
+
+    def _deployment(self, component: str) -> str:
+        return f"deployments/{self._name}-{component}"
+
+    def start(self, workers: int) -> None:
+        """Never scale down: somebody may have added workers by hand."""
+        for component, wanted in (("mainnode", 1), ("worker", workers)):
+            path = f"{self._deployment(component)}/scale"
+            if self._api.get("apps", path)["spec"].get("replicas", 0) < wanted:
+                self._api.patch("apps", path, {"spec": {"replicas": wanted}})
+
+    def announce(self, at_once: bool = False) -> None:
+        """`kubectl logs` fails on a pod that is starting. This gives `kubectl wait` something that lasts."""
+        path = f"jobs/{self._job}"
+        if not self._announced and (at_once or self._api.get("batch", path)["status"].get("ready")):
+            self._api.patch("batch", path, {"metadata": {"annotations": {"nestgrad/started": "true"}}})
+            self._announced = True
+
+    def _pods(self, component: str) -> list[Pod]:
+        labels = f"name=nestgrad instance={self._name} component={component}"
+        selector = ",".join(f"app.kubernetes.io/{label}" for label in labels.split())
+        pods = list(filter(is_current, self._api.get("", "pods", labelSelector=selector)["items"]))
+        for pod in pods:
+            if (text := trouble(pod)) and (key := f"{component} {text}") not in self._troubles:
+                self._troubles.add(key)
+                log.warning("pod %s %s", pod["metadata"]["name"], text)
+        return pods
+
+    def look(self, at_workers: bool, most_restarts: int) -> Verdict | None:
+        for pod in self._pods("mainnode")[:1]:
+            verdict = judge_main_node(pod, most_restarts)
+            deadline = time.monotonic() + _MOST_WAIT_FOR_LOG_S
+            while not self._relay.catch_up(pod, bool(verdict)) and verdict and time.monotonic() < deadline:
+                time.sleep(_INTERVAL_S)
+            if verdict:
+                return verdict
+        return judge_workers(self._pods("worker")) if at_workers else None
+
+    def end(self, verdict: Verdict) -> None:
+        self.announce(at_once=True)
+        if verdict.failure:
+            self._record_failure(verdict.failure)
+        for component in ("worker", "mainnode"):
+            self._api.patch("apps", f"{self._deployment(component)}/scale", {"spec": {"replicas": 0}})
+
+    def _record_failure(self, cause: str) -> None:
+        """A pod failure policy could fail the Job too, but would keep this pod on a dead node."""
+        job = self._api.get("batch", f"jobs/{self._job}")
+        changes = {
+            "metadata": {"annotations": {"nestgrad/failure": cause}},
+            "spec": {"backoffLimit": job["status"].get("failed", 0)},
+        }
+        self._api.patch("batch", f"jobs/{self._job}", changes)
+        now = datetime.now(UTC).isoformat(timespec="seconds")
+        about = {name: job["metadata"][name] for name in ("name", "namespace", "uid")}
+        event = {
+            "metadata": {"generateName": f"{self._job}-"},
+            "involvedObject": {"apiVersion": "batch/v1", "kind": "Job", **about},
+            "type": "Warning",
+            "reason": "RunFailed",
+            "message": cause,
+            "source": {"component": "nestgrad"},
+            "firstTimestamp": now,
+            "lastTimestamp": now,
+        }
+        with contextlib.suppress(ApiError):  # the annotation has the cause too
+            self._api.create("", "events", event)
+
+
+def wanted_workers() -> int:
+    """A count that is no number, or too large, is for the main node to refuse."""
+    counts = [os.environ.get(name, "").strip() for name in ("NESTGRAD_WORKERS", "NESTGRAD_SPARES")]
+    workers, spares = (int(count) if count.isdecimal() else 0 for count in counts)
+    return (workers or 8) + spares if workers <= MAX_WORKERS else 1
+
+
+def main(name: str, job: str, most_restarts: str) -> int:
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    configure_logs(os.environ.get("NESTGRAD_LOG_FORMAT", "text"))
+    supervisor, started, verdict, complaint = Supervisor(Api(), name, job), False, None, ""
+    for turn in itertools.count(1):
+        try:
+            if not started:
+                supervisor.start(wanted_workers())
+                started = True
+            supervisor.announce()
+            if verdict := verdict or supervisor.look(turn % _TURNS_PER_WORKER_CHECK == 0, int(most_restarts)):
+                supervisor.end(verdict)
+                break
+        except ApiError as error:
+            if complaint != (complaint := str(error)):
+                log.warning("%s; trying again", complaint)
+        time.sleep(_INTERVAL_S)
+    if verdict and verdict.failure:
+        log.error("the run has failed: %s", verdict.failure)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

@@ -1,0 +1,17 @@
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: {{ .Release.Name }}-runs
+  labels:
+    {{- include "nestgrad.labels" (list . "runs") | nindent 4 }}
+  {{- if not (contains "://" (toString .Values.out)) }}
+  annotations:
+    helm.sh/resource-policy: keep # it holds the only copy of the model
+  {{- end }}
+spec:
+  accessModes: [ReadWriteOnce]
+  {{- with .Values.storage.className }}
+  storageClassName: {{ quote . }}
+  {{- end }}
+  resources:
+    requests: {storage: {{ .Values.storage.size }}}

@@ -1,0 +1,251 @@
+"""The commands of docs/kubernetes.md and of the chart's notes, on a live cluster."""
+
+import json
+import re
+import sys
+import time
+from datetime import datetime
+
+from tests import object_store
+from tests.containers.engine import CONTAINER_MARKS
+from tests.containers.reference import assert_matches_local_run, write_table
+from tests.k8s.live import NODE_ADDRESS, documented, eventually
+from tests.support import free_port, read_json
+
+pytestmark = CONTAINER_MARKS
+
+ENDLESS = "options.optimizer=gd,options.tol=0,options.max-iter=1000000,options.delay-shift=0.1"
+STATE = "python -c \"import urllib.request as web; print(web.urlopen('http://127.0.0.1:8080/api/state').read().decode())\""
+
+
+def commands_in(notes, heading):
+    return re.search(rf"{heading}.*\n((?:    .*\n)+)", notes)[1]
+
+
+def fill_claim(namespace):
+    table = write_table(namespace.folder / "train.csv", "churned")
+    namespace(documented("Data on a claim")[0])
+    return table, "--label", "churned"
+
+
+def assert_nothing_left_running(namespace, release):
+    eventually(lambda: not namespace.pods(release), f"the pods of {release} to go", 60)
+
+
+def test_the_quick_start_trains_and_ends(namespace, tmp_path):
+    (start,), (fetch, uninstall) = documented("Run"), documented("Fetch the model")
+    output = namespace(start)
+
+    assert "slot 0 is ready on demo-worker-" in output
+    assert output.count("model: /runs/run/model.json") == 1
+    assert namespace.ending("demo") == "Complete"
+    assert_nothing_left_running(namespace, "demo")
+    assert "model: /runs/run/model.json" in namespace(commands_in(output, "Follow it"))
+    assert (
+        commands_in(output, "fetch the model").replace(f" -n {namespace.name}", "").split() == fetch.split()
+    )
+    namespace(fetch)
+    assert_matches_local_run(read_json(tmp_path / "run/summary.json"), tmp_path, "sample:breast-cancer")
+    namespace(uninstall)
+    assert not namespace.get("deployments,services,secrets,configmaps -l app.kubernetes.io/name")["items"]
+
+
+def test_a_failure_that_will_not_pass_ends_the_run_and_is_described(namespace):
+    fill_claim(namespace)
+    runs = {
+        "scheme": (
+            "options.scheme=covr,options.maxiter=5",
+            "main node ended with exit code 2: .*'covr' is not",
+        ),
+        "data": ("dataClaim=nestgrad-data,data=gone.csv", "main node ended with exit code 2: .*gone.csv"),
+        "workers": ("options.fail-prob=2", "workers ended with exit code 2: --fail-prob must be"),
+    }
+    for release, (values, _) in runs.items():
+        namespace.install(release, "workers=2", values)
+
+    for release, (_, cause) in runs.items():
+        assert namespace.ending(release) == "Failed"
+        assert_nothing_left_running(namespace, release)
+        assert re.search(f"RunFailed .*{cause}", namespace(f"kubectl describe job/{release}"))
+        job = namespace.get(f"job/{release}")
+        assert re.search(cause, job["metadata"]["annotations"]["nestgrad/failure"])
+    assert "NESTGRAD_MAXITER is not a setting and has no effect; the nearest name is NESTGRAD_MAX_ITER" in (
+        namespace("kubectl logs job/scheme")
+    )
+
+    namespace("helm upgrade scheme k8s/chart --reuse-values --set options.scheme=cover")
+    assert namespace.ending("scheme-r2") == "Complete"
+
+
+def test_kustomize_trains_on_own_data_over_tls(namespace, tmp_path):
+    job = fill_claim(namespace)
+    start, fetch, again = documented("Kustomize")
+    namespace(*documented("TLS"))
+    output = namespace(start)
+
+    assert "(join token, TLS)" in output
+    assert namespace.ending("nestgrad") == "Complete"
+    namespace(fetch)
+    summary = read_json(tmp_path / "run/summary.json")
+    assert (summary["data"], summary["rows"]) == ("train.csv", 300)
+    assert_matches_local_run(summary, tmp_path, *job)
+
+    mine = tmp_path / "k8s/mine/kustomization.yaml"
+    mine.write_text(mine.read_text().replace("components/tls", "components/tls, ../components/mtls"))
+    mine.write_text(mine.read_text().replace("literals: [", "literals: [NESTGRAD_OUT=/runs/second, "))
+    namespace(again)
+    assert namespace.ending("nestgrad") == "Complete"
+    output = namespace("kubectl logs job/nestgrad")
+    assert "(join token, mutual TLS)" in output
+    assert "model: /runs/second/model.json" in output
+
+
+def test_workers_read_a_bucket_and_the_model_goes_there(own_cluster, namespace, tmp_path):
+    endpoint, table = f"{NODE_ADDRESS}:9000", write_table(tmp_path / "train.csv", "churned")
+    server, variables = object_store.server_command(tmp_path / "store", NODE_ADDRESS, 9000)
+    namespace.environment |= variables | object_store.client_variables(f"http://{endpoint}")
+
+    def in_store(code, expect=0):
+        place = f"endpoint_override='{endpoint}', scheme='http', region='{object_store.REGION}'"
+        store = f"fs.S3FileSystem({place}, allow_bucket_creation=True)"
+        return namespace(f'{sys.executable} -c "from pyarrow import fs; store = {store}; {code}"', expect)
+
+    with namespace.running(" ".join(server)):
+        put = "fs.copy_files('train.csv', 'bucket/table/part-0.csv', destination_filesystem=store); print(1)"
+        eventually(lambda: in_store(f"store.create_dir('bucket'); {put}", None), "the store")
+        (install,) = documented("Data in a bucket")
+        notes = namespace(f"{install.strip()} --set readBy=workers")
+        output = namespace(commands_in(notes, "Follow it"))
+
+        assert "The model will be s3://bucket/models/churn/model.json" in notes
+        assert "model: s3://bucket/models/churn/model.json" in output
+        assert namespace.ending("churn") == "Complete"
+        summary = json.loads(
+            in_store("print(store.open_input_file('bucket/models/churn/summary.json').read().decode())")
+        )
+    assert summary["bytes_served"] == 0
+    assert object_store.SECRET_KEY not in output + namespace(
+        "kubectl get configmaps,deployments,jobs -o yaml"
+    )
+    assert_matches_local_run(summary, tmp_path, table, "--label", "churned")
+
+
+class EndlessRun:
+    """The documented run on a claim, made to go on until it is told to converge."""
+
+    def __init__(self, namespace, *values):
+        self.namespace, self.job = namespace, fill_claim(namespace)
+        install = documented("Data on a claim")[1].strip()
+        self.notes = namespace(f"{install} --set {','.join([ENDLESS, *values])}")
+
+    def await_training(self, without=()):
+        """Until a main node whose pod is not among these has ended a round. Returns its pod."""
+
+        def training():
+            for pod in self.namespace.pods("churn", "mainnode"):
+                name = pod["metadata"]["name"]
+                if name not in without and "objective" in self.namespace(f"kubectl logs {name}", expect=None):
+                    return pod
+            return None
+
+        return eventually(training, "training to go on")
+
+    def workers(self):
+        state = self.namespace(f"kubectl exec deployment/churn-mainnode -- {STATE}")
+        return [worker for worker in json.loads(state)["workers"] if worker["state"] in ("ready", "spare")]
+
+    def finish(self, job):
+        self.namespace(
+            "helm upgrade churn k8s/chart --reuse-values --set options.tol=1e-6,options.delay-shift=0"
+        )
+        assert self.namespace.ending(job) == "Complete"
+        assert "resuming after round" in self.namespace(f"kubectl logs job/{job}")
+        self.namespace(commands_in(self.notes, "fetch the model"))
+        folder = self.namespace.folder
+        assert_matches_local_run(summary := read_json(folder / "run/summary.json"), folder, *self.job)
+        return summary
+
+
+def test_a_run_is_watched_grown_evicted_and_changed(namespace):
+    forward, add_worker, upgrade, _ = documented("While it runs")
+    run = EndlessRun(namespace, "readBy=mainnode")
+    main = run.await_training()
+
+    port = free_port()
+    with namespace.running(forward.replace("8080", f"{port}:8080")) as printed:
+        eventually(lambda: "Forwarding from" in printed(), "the forwarded port")
+        assert (
+            json.loads(namespace(STATE.replace("python", sys.executable).replace("8080", str(port))))["round"]
+            > 0
+        )
+
+    namespace(add_worker)
+    eventually(lambda: len(run.workers()) == 3, "the third worker")
+
+    with namespace.running(commands_in(run.notes, "Follow it")) as followed:
+        namespace("kubectl exec deployment/churn-mainnode -- sh -c 'kill 1'", expect=None)
+        eventually(lambda: "resuming after round" in followed(), "the log to follow the restart")
+
+        for _ in range(5):
+            name, started = main["metadata"]["name"], time.monotonic()
+            (worker, *_) = namespace.pods("churn", "worker")
+            evicted_at = evict(namespace, name)
+            evict(namespace, worker["metadata"]["name"])
+            main = run.await_training(without=[name])
+            pause_s = time.monotonic() - started
+        print(f"training went on {pause_s:.1f} s after the fifth eviction")
+        # A Job would have paused for 160 s by now. How fast a pod then starts depends on the machine.
+        assert (
+            datetime.fromisoformat(main["metadata"]["creationTimestamp"]) - evicted_at
+        ).total_seconds() < 10
+        eventually(lambda: followed().count("resuming after round") >= 2, "the log to follow the new pod")
+    lines = [line for line in namespace("kubectl logs job/churn").splitlines() if " objective " in line]
+    assert len(lines) == len(set(lines))
+
+    namespace(upgrade)
+    run.await_training(without=[main["metadata"]["name"]])
+    settings = run.finish("churn-r3")["settings"]
+    assert (settings["workers"], settings["scheme"]) == (3, "cover")
+
+
+def evict(namespace, pod):
+    eviction = json.dumps({"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}})
+    now = datetime.now().astimezone()
+    path = f"/api/v1/namespaces/{namespace.name}/pods/{pod}/eviction"
+    namespace(f"echo '{eviction}' | kubectl create --raw {path} -f -")
+    return now
+
+
+def test_a_run_survives_a_drain_and_the_death_of_a_node(own_cluster, namespace):
+    run = EndlessRun(namespace, "readBy=workers", "deadNodeSeconds=1")
+    run.await_training()
+    eventually(lambda: len(run.workers()) == 2, "both workers")
+    nodes = {pod["metadata"]["name"]: pod["spec"]["nodeName"] for pod in namespace.pods("churn", "worker")}
+    for worker in run.workers():
+        assert worker["zone"] == {"node-1": "zone-a", "node-2": "node-2"}[nodes[worker["name"]]]
+
+    def all_ready_on(node):
+        pods = namespace.pods("churn", "mainnode,worker,supervisor")
+        ready = [
+            pod for pod in pods if any(each["ready"] for each in pod["status"].get("containerStatuses", []))
+        ]
+        return len(ready) == 4 and {pod["spec"]["nodeName"] for pod in ready} == {node} and ready
+
+    drain, uncordon = documented("While it runs")[3].replace("$NODE", "node-1").splitlines()
+    try:
+        namespace(drain)
+        pods = eventually(lambda: all_ready_on("node-2"), "the pods to leave node-1")
+    finally:
+        namespace(uncordon)
+    assert all(":" in pod["status"]["podIP"] for pod in pods), "these probes should have used IPv6"
+    assert {worker["zone"] for worker in run.workers()} == {"node-2"}
+    run.await_training()
+
+    own_cluster("kill", "node-2")
+    try:
+        eventually(lambda: all_ready_on("node-1"), "the pods to leave the dead node")
+        assert {worker["zone"] for worker in run.workers()} == {"zone-a"}
+        run.await_training()
+    finally:
+        own_cluster("boot", "node-2")
+    assert run.finish("churn-r2")["bytes_served"] == 0
