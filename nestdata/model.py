@@ -92,8 +92,8 @@ class Model:
         return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self._content().items()}
 
     def _content(self) -> dict[str, Any]:
-        plain = self.is_classifier and not getattr(self.encoding, "needs_format_2", False)
-        content = {"format": PLAIN_MODEL_FORMAT if plain else MODEL_FORMAT, "family": self.family}
+        version = MODEL_FORMAT if self.encoding.needs_format_2 else PLAIN_MODEL_FORMAT
+        content: dict[str, Any] = {"format": version, "family": self.family}
         if self.family == "tweedie":
             content["power"] = self.power or DEFAULT_POWER
         content |= {"classes": self.encoding.classes, "features": self.encoding.features}

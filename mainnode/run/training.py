@@ -17,8 +17,9 @@ from ..loading.files import LoadedFiles, load_files
 from ..observer import Observer
 from ..serving.server import Server
 from ..settings import Settings
+from ..statistics.modelling import fit_model, for_family
 from .checkpoint import Checkpoint
-from .fitting import Position, fit
+from .fitting import Position
 from .folder import RunFolder
 from .journal import Journal
 
@@ -48,7 +49,7 @@ def train(run: Run, folder: RunFolder, server: Server, observers: list[Observer]
     started_at, settings = time.time(), run.settings
     with load_files(
         run.data,
-        run.options,
+        for_family(run.options, settings),
         server,
         folder.scratch,
         read_by=run.read_by,
@@ -112,27 +113,17 @@ def _fit(
     with Journal(folder, Checkpoint(dataset.fingerprint, settings.to_json(), start), run.audit) as journal:
         write_description(folder.run, description)
         try:
-            result = fit(
-                server, dataset, settings, [journal, first_round, *observers], start, data.encoding.features
-            )
+            everyone = [journal, first_round, *observers]
+            fitted = fit_model(server, dataset, settings, everyone, start, data.encoding)
         except ShortageError as error:
             raise RunError(
                 f"{error}. The checkpoint in {folder.path} can be continued with --resume"
             ) from None
 
-    model, position = Model(data.encoding, result.coef, result.intercept), result.position
+    model = fitted.model(data.encoding)
     model.save(folder.model)
     outcome = Outcome(
-        converged=result.converged,
-        reason=result.reason,
-        warnings=list(result.warnings),
-        iterations=position.state.iteration,
-        rounds=position.rounds,
-        retries=position.retries,
-        log_loss=result.log_loss,
-        objective=result.objective,
-        nonzero_coefficients=int((result.coef != 0).sum()),
-        mean_round_s=position.round_time_s / max(1, position.rounds),
+        **fitted.outcome(data.encoding),
         **_validation(data, model),
         load_s=max(0.0, (first_round.started_at or time.time()) - started_at),
         bytes_served=data.bytes_served,

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nestcore.batch import Floats
-from nestcore.losses.basis import Basis
 from nestcore.losses.families import Family, Gaussian
 from nestcore.losses.kernel import Kernel, Stride
 from nestcore.losses.logistic import Softmax
@@ -24,7 +23,7 @@ _NUMBERS_PER_STEP = 2**19
 
 
 def matrix_query(shape: tuple[int, ...], design: bool) -> Query:
-    return Query("information", hessian.hessian_query(shape, Basis()).size, {"design": design})
+    return Query("information", hessian.hessian_query(shape).size, {"design": design})
 
 
 def products_query(directions: Floats, design: bool) -> Query:

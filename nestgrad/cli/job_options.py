@@ -8,6 +8,7 @@ import click
 
 from nestcore.schemes import SCHEMES
 from nestgrad.cli.data_options import data_options
+from nestgrad.cli.model_options import model_options, penalty_from
 from nestgrad.cli.options import Decorator, collect, group, option
 from nestgrad.mainnode.loading import READ_BY
 from nestgrad.mainnode.settings import OPTIMIZERS, Settings, default_tolerance
@@ -31,6 +32,7 @@ def job_options(workers: int) -> Decorator:
             is_flag=True,
             help="Replace the run in --out; with --resume, only if it cannot go on.",
         ),
+        model_options,
         option("--workers", type=int, default=workers, help="Slots, and shards."),
         option("--tolerance", type=int, help="Workers that may fail.  [default: by --workers, 3 of 8]"),
         option(
@@ -53,11 +55,6 @@ def job_options(workers: int) -> Decorator:
             "--learning-rate",
             type=float,
             help="A fixed step for gd, nesterov or newton.  [default: adaptive]",
-        ),
-        option("--C", "C", type=float, default=Settings.C, help="Inverse penalty strength; inf for none."),
-        option("--l1-ratio", type=float, default=Settings.l1_ratio, help="From 0 for L2 to 1 for L1."),
-        option(
-            "--fit-intercept/--no-fit-intercept", default=True, help="Whether the model has an intercept."
         ),
         option("--max-iter", type=int, default=Settings.max_iter, help="The most iterations."),
         option(
@@ -82,4 +79,4 @@ def settings_from(values: dict[str, Any]) -> Settings:
         text = "the %s scheme tolerates no failures, so --tolerance %d has no effect"
         log.warning(text, values["scheme"], tolerance)
         tolerance = 0
-    return collect(Settings, {**values, "tolerance": tolerance})
+    return collect(Settings, {**values, **penalty_from(values), "tolerance": tolerance})

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from nestcore.wording import printable
+from nestgrad.cli.model_output import print_statistics
 from nestgrad.mainnode.cluster.instructions import Announce
 from nestgrad.mainnode.cluster.round import Outcome
 from nestgrad.mainnode.observer import Loading, Observer
@@ -20,6 +21,7 @@ from nestgrad.mainnode.settings import Settings
 log = logging.getLogger(__name__)
 
 _LINE_INTERVAL_S = 1.0
+_NAMES = {"log_loss": "log loss", "deviance": "mean deviance", "accuracy": "accuracy", "auc": "AUC"}
 _WARNINGS = ("lost", "waiting", "refused", "stalled", "zone-unsafe")
 
 
@@ -54,7 +56,7 @@ class RoundLog(Observer):
             log.info("%s", text, extra={"fields": {"event": "loading", **asdict(progress)}})
 
     def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
-        if time.monotonic() - self._logged_at < _LINE_INTERVAL_S:
+        if time.monotonic() - self._logged_at < _LINE_INTERVAL_S or math.isnan(point.objective):
             return
         self._logged_at = time.monotonic()
         fields = {
@@ -92,16 +94,20 @@ def print_result(summary: dict[str, Any], model: Path | str | None) -> None:
         log.warning("%s", warning)
     if not summary["converged"]:
         log.warning("not converged: %s", summary["reason"])
+    print_statistics(summary)
     outcome = "converged" if summary["converged"] else "NOT converged"
     retries = f", {summary['retries']} issued again" if summary["retries"] else ""
     print(
         f"{outcome} after {summary['rounds']} rounds (mean {1e3 * summary['mean_round_s']:.1f} ms{retries})"
     )
-    print("objective {objective:.10g}, log loss {log_loss:.8g} on {rows:,} rows".format_map(summary))
+    name = "log_loss" if summary.get("deviance") is None else "deviance"
+    objective, loss = (math.inf if summary[key] is None else summary[key] for key in ("objective", name))
+    print(f"objective {objective:.10g}, {_NAMES[name]} {loss:.8g} on {summary['rows']:,} rows")
     if held_out := summary["validation"]:
-        names = {"log_loss": "log loss", "accuracy": "accuracy", "auc": "AUC"}
         scores = ", ".join(
-            f"{name} {held_out[key]:.4f}" for key, name in names.items() if held_out[key] is not None
+            f"{name} {held_out[key]:{'.6g' if key == 'deviance' else '.4f'}}"
+            for key, name in _NAMES.items()
+            if held_out.get(key) is not None
         )
         print(f"validation: {scores} on {held_out['rows']:,} rows")
     if model:

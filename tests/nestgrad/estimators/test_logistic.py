@@ -88,7 +88,7 @@ def test_unscaled_data_converges_in_few_rounds_and_to_a_tight_tolerance(cluster)
     X, y = load_breast_cancer(return_X_y=True)
     model = CodedLogisticRegression(cluster=cluster).fit(X, y)
     assert model.objective_ == pytest.approx(0.0945423747, rel=1e-6)
-    assert model.n_rounds_ <= 250
+    assert model.n_rounds_ <= 20
     assert model.set_params(tol=1e-12).fit(X, y).converged_
 
 
@@ -135,7 +135,7 @@ def test_threads_take_turns_on_one_cluster(cluster):
 
 def test_a_warm_start_at_the_optimum_takes_one_round(cluster):
     model = CodedLogisticRegression(cluster=cluster, warm_start=True).fit(*problem(3))
-    assert model.n_rounds_ > 10
+    assert model.n_rounds_ > 3
     assert model.fit(*problem(3)).n_rounds_ == 1
 
 

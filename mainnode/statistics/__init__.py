@@ -1,0 +1,1 @@
+"""What is built on a fit: a penalty chosen by cross-validation, and standard errors."""

@@ -1,0 +1,69 @@
+"""Inverts a matrix such as XᵀWX, with the accuracy of a QR decomposition of X, and finds dependent columns.
+
+Summing XᵀWX loses half the digits, so a column that is nearly a combination of earlier ones is lost in the
+rounding. Such a column is replaced by what remains of it once that combination is taken away. The workers
+form the remainder row by row, where no digits are lost yet, and sum its products anew. That is repeated until
+every column either stands clear of the earlier ones or has vanished.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nestcore.batch import Floats
+from nestcore.errors import RunError
+
+_CLEAR = 1e-5
+"""A squared remainder of this share of its terms keeps all but five of the sums' digits."""
+_VANISHED = 1e-13
+"""A remainder of this share of its terms is what rounding leaves of an exact dependence."""
+_MOST_PASSES = 50
+
+Products: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
+"""From directions D, one a column, to HD and DᵀHD, both summed from the rows."""
+
+
+@dataclass(frozen=True)
+class Factor:
+    root: Floats
+    """`root @ root.T` is the inverse of the matrix of the independent columns, with zeros for the others."""
+    dependent: dict[int, Floats]
+    """For each dependent column, in order, a null vector: 1 for itself, and else only earlier columns."""
+
+
+def factorise(matrix: Floats, order: NDArray[Any], products: Products) -> Factor:
+    """Only the columns in `order` take part. Of several that depend on each other, the last gives way."""
+    norms = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
+    basis = np.zeros((len(order), len(matrix)))
+    basis[np.arange(len(order)), order] = 1.0
+    gram = matrix[np.ix_(order, order)]
+    alive, replaced = np.ones(len(order), bool), np.zeros(len(order), bool)
+    for _ in range(_MOST_PASSES):
+        alive &= gram.diagonal() > (_VANISHED * (np.abs(basis) @ norms)) ** 2
+        combinations, weak = _orthonormalise(gram, alive)
+        if not weak.any():
+            dependent = {int(order[index]): basis[index].copy() for index in np.flatnonzero(~alive)}
+            return Factor((combinations[alive] @ basis).T, dependent)
+        basis[weak] = combinations[weak] @ basis
+        replaced = (replaced | weak) & alive
+        with_columns, with_each_other = products(np.ascontiguousarray(basis[replaced].T))
+        gram[:, replaced], gram[replaced] = with_columns[order], with_columns[order].T
+        gram[np.ix_(replaced, replaced)] = with_each_other
+    raise RunError("the columns are too nearly dependent for standard errors: leave some out")
+
+
+def _orthonormalise(gram: Floats, alive: NDArray[np.bool_]) -> tuple[Floats, NDArray[np.bool_]]:
+    """Gram-Schmidt, a row for each column. A weak column's row is its remainder, with 1 for itself."""
+    norms = np.sqrt(np.where(alive, gram.diagonal(), 1.0))
+    rows, clear = np.zeros_like(gram), np.zeros(len(gram), bool)
+    for index in np.flatnonzero(alive):
+        earlier = rows[:index, :index]
+        overlaps = earlier @ (gram[index, :index] / norms[:index] / norms[index]) * clear[:index]
+        row = np.append(-overlaps @ earlier, 1.0)
+        remainder = 1 - overlaps @ overlaps
+        clear[index] = remainder > _CLEAR * (row @ row)
+        rows[index, : index + 1] = row / np.sqrt(remainder) if clear[index] else row * norms[index]
+    return rows / norms, alive & ~clear

@@ -1,0 +1,165 @@
+"""All that a job does with its rows: choose the penalty, fit, and find the standard errors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nestcore.batch import Floats
+from nestcore.errors import InputError
+from nestcore.losses.families import make_family
+from nestcore.losses.kernel import theta_shape
+from nestcore.records.summary import Tuning
+from nestcore.wording import joined
+from nestdata.encoding.features import Encoding
+from nestdata.model import Model, StandardErrors
+from nestdata.options import DataOptions, Quantity
+
+from ..loading.dataset import Dataset
+from ..observer import Observer
+from ..run.fitting import Fit, OpenJob, Position, open_job
+from ..serving.server import Server
+from ..settings import Settings
+from .inference import Inference, check_size, infer
+from .table import tabulate
+from .tuning import Path, Search, side_by_side, tune
+
+
+@dataclass(frozen=True)
+class Fitted:
+    settings: Settings
+    """With the penalty that was chosen."""
+    fit: Fit
+    position: Position
+    """After the last round of any kind."""
+    path: Path | None
+    inference: Inference | None
+
+    @property
+    def coefficients(self) -> tuple[Floats, Floats]:
+        """`coef` and `intercept`."""
+        if self.inference and not self.inference.is_penalised:
+            return _split(self.inference.theta)
+        return self.fit.coef, self.fit.intercept
+
+    @property
+    def standard_errors(self) -> StandardErrors | None:
+        return StandardErrors(*_split(self.inference.errors)) if self.inference else None
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings, path = list(self.fit.warnings), self.path
+        if path and not path.converged.all():
+            Cs = sorted({path.penalties[index][0] for index in np.flatnonzero(~path.converged.all(axis=1))})
+            warnings.append(
+                f"some folds did not converge at C = {joined([f'{C:g}' for C in Cs[:8]], len(Cs))}, so "
+                "those scores may be off: raise --max-iter, or leave out the weakest penalties"
+            )
+        return warnings
+
+    def model(self, encoding: Encoding) -> Model:
+        settings = self.settings
+        return Model(encoding, *self.coefficients, settings.family, settings.power, self.standard_errors)
+
+    def outcome(self, encoding: Encoding) -> dict[str, Any]:
+        """The fields of the summary's `Outcome` that do not concern loading, validation or wall time."""
+        fit, position, has_classes = self.fit, self.position, bool(encoding.classes)
+        return {
+            "converged": fit.converged,
+            "reason": fit.reason,
+            "warnings": self.warnings,
+            "iterations": fit.state.iteration,
+            "rounds": position.rounds,
+            "retries": position.retries,
+            "mean_round_s": position.round_time_s / max(1, position.rounds),
+            "log_loss": fit.log_loss if has_classes else math.nan,
+            "deviance": None if has_classes else 2 * fit.log_loss,
+            "objective": fit.objective,
+            "nonzero_coefficients": int(np.count_nonzero(self.coefficients[0])),
+            "tuning": self.path and _record(self.path, "log_loss" if has_classes else "deviance"),
+            "standard_errors": self.inference
+            and tabulate(self.inference, encoding.features, encoding.classes),
+        }
+
+
+def _split(theta: Floats) -> tuple[Floats, Floats]:
+    return theta[:-1].T.copy(), theta[-1].copy()
+
+
+def _record(path: Path, metric: str) -> Tuning:
+    Cs, scores, converged = [C for C, _ in path.penalties], path.scores, path.converged.all(axis=1).tolist()
+    means = scores.mean(axis=1).tolist()
+    return Tuning(Cs, scores.shape[1], metric, means, scores.tolist(), converged, path.best_penalty[0])
+
+
+def for_family(options: DataOptions, settings: Settings) -> DataOptions:
+    """The options with which the labels are read as this family needs them."""
+    if settings.family == "logistic":
+        return options
+    negative, zero = make_family(settings.family, settings.power).accepts(np.array([-1.0, 0.0]))
+    return replace(options, quantity=Quantity(settings.family, None if negative else 0, bool(zero)))
+
+
+def fit_model(
+    server: Server,
+    dataset: Dataset,
+    settings: Settings,
+    observers: list[Observer],
+    start: Position | Floats | None = None,
+    encoding: Encoding | None = None,
+    search: Search | None = None,
+) -> Fitted:
+    """Goes on from a position, or starts from a θ. `search` takes the place of the settings' own folds."""
+    search = search or (Search.of(settings) if settings.folds else None)
+    size = math.prod(theta_shape(dataset.features, dataset.classes))
+    _check(dataset, settings, size)
+    answers = {"query:folds": side_by_side(size) * (size + 4)} if search else {}
+    if settings.standard_errors:
+        answers["query:information"] = size**2
+    position = start if isinstance(start, Position) else None
+    with open_job(
+        server, dataset, settings, observers, position, answers, max(answers.values(), default=0)
+    ) as job:
+        path, begin = tune(job, settings, search) if search else (None, None)
+        if path:
+            C, l1_ratio = path.best_penalty
+            settings = replace(settings, C=C, l1_ratio=l1_ratio)
+        given = start.state if isinstance(start, Position) else start
+        # Only a warning of separation names columns, and a million names would take much memory.
+        names = encoding.features if encoding and math.isinf(settings.C) else None
+        fit = job.fit(settings, given if begin is None else begin, names)
+        level_groups = encoding.level_groups if encoding else []
+        inference = _infer(job, fit, settings, level_groups, bool(path)) if settings.standard_errors else None
+        return Fitted(settings, fit, job.position, path, inference)
+
+
+def _check(dataset: Dataset, settings: Settings, size: int) -> None:
+    """Refuses before the first round what could only fail later."""
+    if settings.standard_errors:
+        check_size(size)
+    if settings.folds > dataset.rows:
+        raise InputError(f"--folds is {settings.folds}, and there are only {dataset.rows} rows")
+    has_log_link = settings.family not in ("logistic", "gaussian")
+    if has_log_link and settings.fit_intercept and not dataset.moments.label_mean:
+        raise InputError(f"every label that has weight is 0, so the {settings.family} family has no optimum")
+
+
+def _infer(
+    job: OpenJob, fit: Fit, settings: Settings, level_groups: Sequence[range], tuned: bool
+) -> Inference:
+    inference = infer(
+        lambda theta, query: job.ask(theta, query, fit.objective), fit.theta, settings, level_groups
+    )
+    job.keep(job.position.stage, job.position.arrays)  # so that the checkpoint counts these rounds too
+    moments = job.dataset.moments
+    if moments.heaviest_weight != 1 or moments.total_weight % 1:
+        inference.notes.append(
+            "A row of weight w counts as the mean of w observations, not as a survey sample."
+        )
+    if tuned:
+        inference.notes.append("The errors ignore that these same rows chose the penalty.")
+    if not fit.converged:
+        inference.notes.append("The fit has NOT converged, so these figures may be far off.")
+    return inference

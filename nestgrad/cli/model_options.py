@@ -1,0 +1,54 @@
+"""The options that say which model is fitted, and what is reported of it."""
+
+from typing import Any
+
+import click
+
+from nestgrad.cli.options import group, option
+from nestgrad.mainnode.settings import FAMILIES, Settings
+
+DEFAULT_FOLDS = 5
+
+
+class _Numbers(click.ParamType):
+    name = "C[,C...]"
+
+    def convert(self, value: Any, parameter: click.Parameter | None, context: click.Context | None) -> Any:
+        """Several stay text, so that the value can be written into another command line."""
+        numbers = [click.FLOAT.convert(text, parameter, context) for text in str(value).split(",")]
+        return value if len(numbers) > 1 else numbers[0]
+
+
+model_options = group(
+    option(
+        "--family",
+        type=click.Choice(FAMILIES),
+        default=Settings.family,
+        help="logistic for classes; the others for quantities, all but gaussian with a log link.",
+    ),
+    option("--power", type=float, metavar="P", help="For tweedie, from 1 to 3.  [default: 1.5]"),
+    option(
+        "--C",
+        "C",
+        type=_Numbers(),
+        default=Settings.C,
+        help="Inverse penalty strength; inf for none. Of several, cross-validation chooses one.",
+    ),
+    option(
+        "--folds",
+        type=click.IntRange(2, 1000),
+        metavar="K",
+        help=f"Folds of cross-validation.  [default: {DEFAULT_FOLDS} with several --C]",
+    ),
+    option("--l1-ratio", type=float, default=Settings.l1_ratio, help="From 0 for L2 to 1 for L1."),
+    option("--fit-intercept/--no-fit-intercept", default=True, help="Whether the model has an intercept."),
+    option("--standard-errors", is_flag=True, help="Print and store errors, z, p and 95% intervals."),
+)
+
+
+def penalty_from(values: dict[str, Any]) -> dict[str, Any]:
+    """`C`, `Cs` and `folds` as `Settings` has them."""
+    candidates = tuple(sorted(set(map(float, str(values["C"]).split(",")))))
+    if len(candidates) == 1 and not values.get("folds"):
+        return {"C": candidates[0]}
+    return {"C": None, "Cs": candidates, "folds": values.get("folds") or DEFAULT_FOLDS}

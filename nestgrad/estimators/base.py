@@ -1,0 +1,280 @@
+"""What all estimators share: their parameters, the way to a fit, and the way from new rows to scores."""
+
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import KW_ONLY, dataclass, field
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_array, check_random_state, check_X_y
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from nestcore.batch import Floats, Matrix
+from nestcore.errors import InputError
+from nestcore.limits import MAX_FEATURE_VALUE, MAX_ROW_WEIGHT
+from nestcore.schemes import DEFAULT_SCHEME, SCHEMES
+from nestdata.encoding.features import Encoding, TableEncoding
+from nestdata.model import StandardErrors
+from nestdata.options import Quantity
+from nestgrad.cluster import Cluster
+from nestgrad.estimators import frames
+from nestgrad.estimators.threads import one_blas_thread
+from nestgrad.estimators.wording import Narrator, in_parameter_names, parameter_names
+from nestgrad.mainnode.loading.arrays import load_arrays
+from nestgrad.mainnode.loading.dataset import Dataset
+from nestgrad.mainnode.serving.server import Server
+from nestgrad.mainnode.settings import Settings, default_tolerance, default_workers
+from nestgrad.mainnode.statistics.modelling import Fitted, fit_model
+from nestgrad.mainnode.statistics.table import table_text, tabulate
+from nestgrad.mainnode.statistics.tuning import Search
+
+SHARED_DOCUMENTATION = """\
+fit_intercept, max_iter, verbose
+        As in scikit-learn.
+    standard_errors : bool
+        Also compute `standard_errors_`, and the table of `summary()`.
+    tol : float
+        How near the optimum a fit must come, as `--tol`. 0 runs all iterations.
+    random_state : int, RandomState or None
+        Seeds the codes and injected faults. The optimum does not depend on it.
+    solver : {"auto", "newton", "lbfgs", "gd", "nesterov"}
+        All of them handle every penalty.
+    learning_rate : float, optional
+        A fixed step for "gd" and "nesterov", on the features as given. By default the step adapts.
+    workers : int, optional
+        Slots, and shards. By default those of `cluster`, or one per core from 2 to 8.
+    tolerance : int, optional
+        How many workers may fail; each then holds `tolerance + 1` shards. By default 1, and 3 from 7 workers.
+    scheme : {"nested", "cover", "fixed", "uncoded", "pool"}
+        When a round ends.
+    cluster : nestgrad.Cluster, optional
+        The workers to use. Without one, every fit starts and stops its own.
+    wait_timeout : float
+        Seconds to wait when too few workers are connected, before `fit` raises `nestgrad.RunError`.
+
+    Attributes
+    ----------
+    coef_, intercept_, n_iter_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+    coef_names_ : array of str
+        The feature of each coefficient. A text or category column has one for each level.
+    standard_errors_
+        Its `coef` and `intercept` have the shapes of `coef_` and `intercept_`, with NaN where there is none.
+    n_rounds_ : int
+        Rounds that the cluster ran.
+    objective_ : float
+        Mean loss plus penalty, on the training rows.
+    converged_ : bool"""
+
+_TYPES: dict[str, Any] = {
+    **dict.fromkeys(("C", "l1_ratio", "tol", "wait_timeout"), Real),
+    **dict.fromkeys(("fit_intercept", "warm_start", "standard_errors"), bool | np.bool_),
+    **dict.fromkeys(("workers", "tolerance"), Integral | None),
+    **dict.fromkeys(("learning_rate", "power"), Real | None),
+    **dict.fromkeys(("solver", "scheme", "family"), str),
+    "max_iter": Integral,
+    "cluster": Cluster | None,
+}
+
+
+@dataclass
+class Rows:
+    """Checked training data. The values of `features` are left to the pass that copies them."""
+
+    features: Matrix
+    labels: NDArray[Any]
+    weights: Floats | None
+    offsets: Floats | None
+    table: TableEncoding | None
+    classes: Any = ()
+    folds: NDArray[np.int32] | None = None
+    search: Search | None = None
+
+    def loaded(self, server: Server) -> AbstractContextManager[Dataset]:
+        columns = self.weights, self.offsets, self.folds
+        return load_arrays(self.features, self.labels, len(self.classes), server, *columns)
+
+
+# A dataclass, because scikit-learn wants each parameter in the signature of each class. Its defaults are
+# attributes of the class, which also serves estimators that were pickled before a parameter existed.
+@dataclass(eq=False, repr=False)
+class CodedEstimator(BaseEstimator):  # type: ignore[misc]
+    _: KW_ONLY
+    fit_intercept: bool = True
+    standard_errors: bool = False
+    tol: float = Settings.tol
+    max_iter: int = Settings.max_iter
+    solver: str = Settings.optimizer
+    learning_rate: float | None = None
+    random_state: Any = None
+    verbose: int = 0
+    workers: int | None = None
+    tolerance: int | None = None
+    scheme: str = DEFAULT_SCHEME
+    cluster: Cluster | None = None
+    wait_timeout: float = Settings.wait_timeout
+
+    _labels_are_numbers: ClassVar[bool] = False
+    _table: TableEncoding | None = field(default=None, init=False)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Train on an array, a sparse matrix or a data frame. `offset` is added to each row's score."""
+        return self._fit(X, y, sample_weight, offset)
+
+    def summary(self) -> str:
+        """The table of estimates, standard errors, z, p and 95% intervals."""
+        check_is_fitted(self, "coef_")
+        if not hasattr(self, "coef_table_"):
+            raise InputError("there is no table to show: fit with standard_errors=True")
+        return table_text(self.coef_table_)
+
+    def _model_settings(self) -> dict[str, Any]:
+        """The fields of `Settings` that say what is minimised."""
+        raise NotImplementedError
+
+    def _label(self, rows: Rows, settings: Settings) -> None:
+        """Check the labels, and turn them into what the workers take."""
+        raise NotImplementedError
+
+    def _shaped(self, coef: Floats, intercept: Floats) -> tuple[Floats, Any]:
+        return coef, intercept
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any = None) -> Self:
+        with in_parameter_names():
+            settings = self._settings()
+        # The workers start up while the data is checked.
+        with nullcontext(self.cluster) if self.cluster else Cluster(settings.workers) as cluster:
+            rows = self._rows(X, y, sample_weight, offset)
+            self._label(rows, settings)
+            self._split(rows, groups)
+            with (
+                in_parameter_names(),
+                cluster._reserved() as (server, observers),
+                one_blas_thread(),
+                rows.loaded(server) as dataset,
+            ):
+                if frames.is_frame(X) and not rows.table:
+                    means = dataset.moments.mean if rows.weights is None else rows.features.mean(axis=0)
+                    rows.table = frames.of_numbers(X, means)
+                encoding = Encoding(rows.table, Quantity(settings.family), "y") if rows.table else None
+                observers = [*observers, Narrator()] if self.verbose else observers
+                fitted = fit_model(
+                    server, dataset, settings, observers, self._start(rows), encoding, rows.search
+                )
+        self._adopt(fitted, rows)
+        problems = [] if fitted.fit.converged else [f"not converged: {fitted.fit.reason}"]
+        for problem in [*problems, *fitted.warnings]:
+            warnings.warn(parameter_names(problem), ConvergenceWarning, stacklevel=3)
+        return self
+
+    def _settings(self) -> Settings:
+        for name, value in self.get_params(deep=False).items():
+            if not isinstance(value, _TYPES.get(name, object)):
+                raise InputError(f"{name} cannot be {value!r}, which is of type {type(value).__name__}")
+        available = self.cluster.workers if self.cluster else default_workers()
+        workers = available if self.workers is None else int(self.workers)
+        if self.cluster and self.cluster.is_local and workers > available:
+            raise InputError(f"workers is {workers}, and the cluster has only {available}")
+        tolerance = default_tolerance(workers) if self.tolerance is None else int(self.tolerance)
+        seed = self.random_state
+        return Settings(
+            workers=workers,
+            tolerance=SCHEMES[self.scheme].tolerance_for(tolerance) if self.scheme in SCHEMES else tolerance,
+            scheme=self.scheme,
+            optimizer=self.solver,
+            learning_rate=self.learning_rate,
+            fit_intercept=bool(self.fit_intercept),
+            standard_errors=bool(self.standard_errors),
+            max_iter=int(self.max_iter),
+            tol=self.tol,
+            seed=int(seed or 0)
+            if isinstance(seed, Integral | None)
+            else check_random_state(seed).randint(2**31),
+            wait_timeout=self.wait_timeout,
+            **self._model_settings(),
+        )
+
+    def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
+        checks = {"accept_sparse": "csr", "ensure_all_finite": False, "y_numeric": self._labels_are_numbers}
+        if learnt := frames.learn(X):
+            validate_data(self, X, y, skip_check_array=True)
+            table, (features, y) = learnt[0], check_X_y(learnt[1], y, estimator=self, **checks)
+        else:
+            table, (features, y) = None, validate_data(self, X, y, **checks)
+        weights = _per_row(sample_weight, len(y), "sample_weight")
+        if weights is not None:
+            check_weights(weights, "sample_weight")
+        return Rows(features, y, weights, _per_row(offset, len(y), "offset"), table)
+
+    def _split(self, rows: Rows, groups: Any) -> None:
+        """Only cross-validation has folds."""
+
+    def _start(self, rows: Rows) -> Floats | None:
+        if not (getattr(self, "warm_start", False) and hasattr(self, "coef_")):
+            return None
+        theta = np.vstack([np.atleast_2d(self.coef_).T, self.intercept_ * self.fit_intercept])
+        same_classes = np.array_equal(rows.classes, getattr(self, "classes_", ()))
+        return theta if same_classes and len(theta) == rows.features.shape[1] + 1 else None
+
+    def _adopt(self, fitted: Fitted, rows: Rows) -> None:
+        self._table = rows.table
+        self.coef_, self.intercept_ = self._shaped(*fitted.coefficients)
+        self.n_iter_: Any = max(1, fitted.fit.state.iteration)
+        self.n_rounds_, self.objective_ = fitted.position.rounds, fitted.fit.objective
+        self.converged_ = fitted.fit.converged
+        for name in ("standard_errors_", "coef_table_"):
+            vars(self).pop(name, None)
+        if (errors := fitted.standard_errors) and fitted.inference:
+            self.standard_errors_ = StandardErrors(*self._shaped(errors.coef, errors.intercept))
+            classes = np.asarray(rows.classes).tolist()
+            self.coef_table_ = tabulate(fitted.inference, self.coef_names_.tolist(), classes)
+
+    @property
+    def coef_names_(self) -> NDArray[Any]:
+        check_is_fitted(self, "coef_")
+        names = self._table.feature_names() if self._table else getattr(self, "feature_names_in_", None)
+        return np.array([f"x{k}" for k in range(self.n_features_in_)] if names is None else names, object)
+
+    def _scores(self, X: Any, offset: Any) -> Floats:
+        """Rows × outputs."""
+        check_is_fitted(self, "coef_")
+        features = frames.apply(self._table, X) if self._table else None
+        if features is None:
+            features = validate_data(self, X, accept_sparse="csr", reset=False)
+        scores: Floats = np.asarray(features @ np.atleast_2d(self.coef_).T) + self.intercept_
+        if (offsets := _per_row(offset, len(scores), "offset")) is not None:
+            scores += offsets[:, None]
+        return scores
+
+
+def penalty_name(l1_ratio: float) -> str:
+    """`SelectFromModel` knows an L1 model by its attribute `penalty` alone."""
+    return "l1" if l1_ratio == 1 else "elasticnet" if l1_ratio else "l2"
+
+
+def _per_row(values: Any, rows: int, name: str) -> Floats | None:
+    if values is None:
+        return None
+    values = np.full(rows, values) if isinstance(values, Real) else values
+    column: Floats = check_array(values, ensure_2d=False, dtype=np.float64, input_name=name)
+    if column.shape != (rows,):
+        raise InputError(f"{name} has shape {column.shape}, and X has {rows} rows")
+    if np.abs(column).max() > MAX_FEATURE_VALUE:
+        raise InputError(f"{name} has a value beyond {MAX_FEATURE_VALUE:g} in size")
+    return column
+
+
+def check_weights(weights: Floats, name: str) -> None:
+    if not 0 <= weights.min() <= weights.max() <= MAX_ROW_WEIGHT:
+        raise InputError(f"{name} must be from 0 to {MAX_ROW_WEIGHT:g}")
+    if not weights.any():
+        raise InputError(f"{name} is zero for every row")

@@ -1,0 +1,105 @@
+"""Generalised linear models, for labels that are quantities."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils import check_consistent_length, column_or_1d
+
+from nestcore.batch import Floats
+from nestcore.errors import InputError
+from nestcore.limits import MAX_FEATURE_VALUE
+from nestcore.losses.families import Family, make_family
+from nestgrad.estimators.base import SHARED_DOCUMENTATION, CodedEstimator, Rows, penalty_name
+from nestgrad.mainnode.settings import Settings
+from nestgrad.mainnode.statistics.modelling import Fitted
+
+
+@dataclass(eq=False, repr=False)
+class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
+    __doc__ = f"""A generalised linear model on a cluster whose workers may be slow or dead.
+
+    It minimises half the summed deviance plus the penalty divided by `C`. So `alpha` of scikit-learn's
+    `PoissonRegressor`, `TweedieRegressor` and `ElasticNet` is 1 / (`C` × the total weight of the rows).
+
+    Parameters
+    ----------
+    family : {{"gaussian", "poisson", "gamma", "tweedie"}}
+        All but the first have the log link.
+    power : float, optional
+        For "tweedie", from 1 to 3; by default 1.5.
+    C : float
+        Inverse strength of the penalty; `numpy.inf` for none.
+    l1_ratio : float
+        From 0 for L2 to 1 for L1.
+    warm_start, {SHARED_DOCUMENTATION}
+    """
+
+    family: str = "gaussian"
+    _: KW_ONLY
+    power: float | None = None
+    C: float = 1.0
+    l1_ratio: float = 0.0
+    warm_start: bool = False
+
+    _labels_are_numbers: ClassVar[bool] = True
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.family != "gaussian"
+        return tags
+
+    @property
+    def penalty(self) -> str:
+        return penalty_name(self.l1_ratio)
+
+    def predict(self, X: Any, offset: Any = None) -> Floats:
+        """The quantity that is expected for each row."""
+        scores = self._scores(X, offset)[:, 0]
+        return self._family.means(scores)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """D², the share of the deviance around the mean of `y` that is explained. For "gaussian" it is R²."""
+        scores = self._scores(X, offset)[:, 0]
+        labels = _checked_labels(column_or_1d(y, warn=True), self._family)
+        check_consistent_length(scores, labels, sample_weight)
+        mean = float(np.average(labels, weights=sample_weight))
+        left = np.average(self._family.losses(scores, labels), weights=sample_weight)
+        if labels.min() == labels.max():  # nothing to explain; this is what scikit-learn's R² says then
+            return float(left == 0)
+        constant = np.full_like(labels, self._family.link(mean))
+        return float(1 - left / np.average(self._family.losses(constant, labels), weights=sample_weight))
+
+    def _model_settings(self) -> dict[str, Any]:
+        if self.family == "logistic":
+            raise InputError("for the logistic family, use CodedLogisticRegression")
+        make_family(self.family, self.power)
+        power = None if self.power is None else float(self.power)
+        return {"family": self.family, "power": power, "C": float(self.C), "l1_ratio": float(self.l1_ratio)}
+
+    def _label(self, rows: Rows, settings: Settings) -> None:
+        rows.labels = _checked_labels(rows.labels, make_family(self.family, self.power))
+
+    def _shaped(self, coef: Floats, intercept: Floats) -> tuple[Floats, Any]:
+        return coef[0], float(intercept[0])
+
+    def _adopt(self, fitted: Fitted, rows: Rows) -> None:
+        super()._adopt(fitted, rows)
+        self._family = make_family(self.family, self.power)
+
+
+def _checked_labels(y: Any, family: Family) -> Floats:
+    try:
+        labels = np.asarray(y, np.float64)
+    except ValueError as error:
+        raise InputError(f"the {family.name} family needs labels that are numbers: {error}") from None
+    if not (valid := family.accepts(labels)).all():
+        row = valid.argmin()
+        raise InputError(
+            f"y[{row}] is {labels[row]:g}, and the {family.name} family needs labels "
+            f"that are {family.label_range}"
+        )
+    if np.abs(labels).max() > MAX_FEATURE_VALUE:
+        raise InputError(f"y has a value beyond {MAX_FEATURE_VALUE:g} in size: rescale it")
+    return labels
