@@ -24,7 +24,7 @@ from .mixing import Mixing
 from .objective import Objective, Point
 from .whitening import Whitening
 
-_ROUNDING = 1e-14
+_ROUNDING = 2e-15
 """What is left of a column is rounding if it is this much smaller than the terms that it came from."""
 _WEAK = 1e9
 _HOPELESS = 1e12
@@ -50,8 +50,7 @@ class Quadratic:
         sums = hessian.sums
         diagonal = np.maximum(np.diag(sums.matrix), 0.0).reshape(self._shape)
         self._sizes = np.sqrt(diagonal.sum(axis=1))
-        self._terms = self._terms_of(self._sizes)
-        self._noise = _ROUNDING * self._terms
+        self._noise = _ROUNDING * self._terms_of(self._sizes)
         self.dead: NDArray[np.bool_] = self._sizes <= self._noise
         """The columns in which the loss has no curvature but rounding."""
         self._live = np.repeat(~self.dead[:, None], outputs, axis=1)
@@ -69,10 +68,15 @@ class Quadratic:
         self._whitening = Whitening.of(self._matrix, outputs, 1 / _HOPELESS, noise.ravel())
         self._updates: list[tuple[Floats, Floats]] = []
 
+    def _unmixed(self, sizes: Floats) -> Floats:
+        """From the sizes of the columns as workers see them to bounds on those before mixing."""
+        return self._mixing.inverse.absolute.transposed_times(sizes).copy()
+
     def _terms_of(self, sizes: Floats) -> Floats:
         """For each column, the size of the terms that it is the sum of, given the sizes of the columns."""
-        unmixed = self._mixing.inverse.absolute.transposed_times(sizes).copy()
-        unmixed[self._objective.centred] += np.abs(self._objective.centres) * sizes[-1]
+        unmixed = self._unmixed(sizes)
+        # Taking out an offset is exact, so it counts only for the rounding with which the values were stored.
+        unmixed[self._objective.centred] += np.abs(self._objective.centres) * sizes[-1] / 10
         return self._mixing.absolute.transposed_times(unmixed)
 
     def _add_penalty(self) -> None:
@@ -85,7 +89,8 @@ class Quadratic:
         else:
             self._matrix.flat[:: size + 1] += strengths.ravel()
         if objective.l1:  # the L1 term is minimised in x, where less than this would be lost to rounding
-            floor = ~self._live * (1e-10 * self._terms[:, None]) ** 2
+            terms = self._mixing.absolute.transposed_times(self._unmixed(self._sizes))
+            floor = ~self._live * (10 * _ROUNDING * terms[:, None]) ** 2
             self._matrix.flat[:: size + 1] += floor.ravel()
 
     def _pulled(self, gradient: Floats) -> Floats:
@@ -187,7 +192,7 @@ class Quadratic:
         # Rounding in a mixed column's gradient could balance rows whose curvature is on its way to zero.
         sums, mixed = self.hessian.sums, self._mixing.columns
         spread = np.sqrt(np.maximum(sums.curved_squares, 0.0) / max(1.0, sums.curved_squares[-1]))
-        noise = _ROUNDING / 10 * self._terms * self._sizes[-1] * spread
+        noise = self._noise / 2 * self._sizes[-1] * spread
         return bool(np.all((self.dead | (self._sizes**2 > noise))[mixed]))
 
     def runaway(self) -> Floats | None:
@@ -204,12 +209,19 @@ class Quadratic:
         """Replaces each column that those before it nearly explain by what they leave of it."""
         if not self.is_weak:
             return self._mixing
+        blocks = np.einsum("jklk->kjl", self.hessian.sums.matrix.reshape(*self._shape, *self._shape))
+        mixing = self._mixing_for(blocks.sum(axis=0))
+        if mixing is self._mixing and self._shift:  # an outlier may hide the dependence in other classes
+            return self._mixing_for(blocks[self._whitening.weakness.argmax() % len(blocks)])
+        return mixing
+
+    def _mixing_for(self, by_column: Floats) -> Mixing:
         objective, height = self._objective, self._shape[0]
         used = ~self.dead
         used[-1] &= objective.has_intercept
-        by_column = np.einsum("jklk->jl", self.hessian.sums.matrix.reshape(*self._shape, *self._shape))
         by_column = by_column * used * used[:, None]
-        whitening = Whitening.of(by_column, 1, 1 / _WEAK, self._noise)
+        sizes = np.sqrt(np.maximum(np.diag(by_column), 0.0))
+        whitening = Whitening.of(by_column, 1, 1 / _WEAK, _ROUNDING * self._terms_of(sizes))
         # Where the penalty makes up for the missing curvature, there is nothing to mend.
         needed = np.diag(by_column) > _WEAK / 1e4 * (objective.l2 + self._damping)
         weak = np.flatnonzero((whitening.weakness > _WEAK / 10) & needed)
@@ -221,7 +233,7 @@ class Quadratic:
         mixtures[weak, np.arange(len(weak))] = 1.0
         mixtures = self._mixing.times(mixtures)
         # A penalty would mistake rounding in a small column's share for a reason to move the large ones.
-        parts = np.abs(mixtures) * self._mixing.inverse.absolute.transposed_times(self._sizes)[:, None]
-        mixtures[parts < _ROUNDING / 10 * parts.sum(axis=0)] = 0.0
+        parts = np.abs(mixtures) * self._unmixed(sizes)[:, None]
+        mixtures[parts < _ROUNDING / 2 * parts.sum(axis=0)] = 0.0
         mixtures[weak, np.arange(len(weak))] = 1.0
         return self._mixing.replacing(weak, mixtures)

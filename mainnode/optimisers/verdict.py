@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -19,10 +20,19 @@ def checked(objective: Objective, settings: Settings, result: Result) -> Result:
     if result.ending is not Ending.CONVERGED:
         return result
     point = result.point
-    error = float(np.max(np.abs(objective.centres) @ np.abs(point.x[objective.centred]))) * 2.0**-54
+    error = max(
+        abs(float(Fraction(stored) - Fraction(meant) + sum(map(_product, objective.centres, coef))))
+        for stored, meant, coef in zip(
+            point.theta[-1], point.x[-1], point.x[objective.centred].T, strict=True
+        )
+    )
     if objective.curvature * error**2 / 2 > settings.tol / 10 * objective.height(point):
         return replace(result, ending=Ending.ROUNDING)
     return result
+
+
+def _product(one: float, other: float) -> Fraction:
+    return Fraction(one) * Fraction(other)
 
 
 def reason(objective: Objective, settings: Settings, result: Result, names: Sequence[str] | None) -> str:

@@ -8,7 +8,7 @@ from nestcore.errors import ProtocolError
 from nestcore.losses import LOSSES, make_loss
 from nestcore.losses.kernel import Kernel, theta_shape
 from nestcore.messages import Assign, Chunk, Problem, Query
-from nestcore.queries import diagonal, folds, hessian, information, product
+from nestcore.queries import custom, diagonal, folds, hessian, information, product
 
 Task: TypeAlias = Callable[[Assign], Iterator[Floats | None]]
 """Yields None wherever it may be interrupted, and at last its rows' share of the answer."""
@@ -25,19 +25,15 @@ QUERIES: dict[str, Callable[[Kernel, Floats, Query], Iterator[Floats | None]]] =
     "folds": folds.answer,
     "information": information.answer,
 }
-OWN_TASKS: dict[str, Callable[[Problem, Sequence[Chunk], Sequence[Batch], Allowed], Task]] = {}
+OWN_TASKS: dict[str, Callable[[Problem, Sequence[Chunk], Sequence[Batch], Allowed], Task]] = {
+    "custom": custom.CustomTask,
+}
 """Losses that are no function of a linear predictor, and so build their tasks without the kernel."""
 
 
 def abilities() -> frozenset[str]:
     """The queries and losses that this release can answer, as `Join` lists them."""
     return frozenset([*(f"query:{kind}" for kind in QUERIES), *(f"loss:{n}" for n in (*LOSSES, *OWN_TASKS))])
-
-
-def make_task(
-    problem: Problem, chunks: Sequence[tuple[Chunk, Sequence[Batch]]], allowed: Callable[[str], bool]
-) -> Task:
-    return task_for(problem, [chunk for chunk, _ in chunks], [b for _, part in chunks for b in part], allowed)
 
 
 def task_for(
