@@ -124,6 +124,10 @@ services:
       NESTGRAD_NOT_MISSING:
       NESTGRAD_SHEET:
       NESTGRAD_LABEL_WEIGHTS:
+      NESTGRAD_FAMILY:
+      NESTGRAD_POWER:
+      NESTGRAD_FOLDS:
+      NESTGRAD_STANDARD_ERRORS:
       NESTGRAD_LINGER:
       NESTGRAD_LOCK_TIMEOUT:
 
@@ -140,7 +144,8 @@ services:
       - *data
     environment: *worker-options
 
-  # For scripts: `docker compose run --rm result` trains, and exits as the main node did.
+  # Repeats the main node's output, and exits as it did. For scripts:
+  #   docker compose --profile result up --exit-code-from result result
   result:
     <<: *service
     profiles: [result]

@@ -77,18 +77,18 @@ def command(**values: Any) -> None:
     for name in ("linger", "lock_timeout"):
         if math.isnan(values[name]):  # which passes for being within any range
             raise InputError(f"--{name.replace('_', '-')} must be a number of seconds, not nan")
-    run = Run(values["data"], settings, data_options_from(values), audit=values["audit"])
+    run = Run(
+        values["data"], settings, data_options_from(values), audit=values["audit"], read_by=values["read_by"]
+    )
     with contextlib.ExitStack() as stack:
         folder = open_run_folder(
-            values["out"], settings, values["resume"], values["overwrite"], values.get("work_dir")
+            values["out"], settings, values["resume"], values["overwrite"], values["work_dir"]
         )
         _enter_when_free(stack, folder, values["lock_timeout"] if values["resume"] else 0)
         server = stack.enter_context(contextlib.closing(Server(listen, access)))
         security = ("mutual TLS" if access.tls_ca else "TLS") if access.tls_cert else "no TLS"
-        token, fields = (
-            "join token" if access.token else "no token",
-            {"event": "listening", "port": server.address.port},
-        )
+        token = "join token" if access.token else "no token"
+        fields = {"event": "listening", "port": server.address.port}
         log.info("listening on %s (%s, %s)", server.address, token, security, extra={"fields": fields})
         if not (access.token or listen.is_loopback):
             log.warning(

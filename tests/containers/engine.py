@@ -51,7 +51,7 @@ def require_engine():
 
 CONTAINER_MARKS = [
     pytest.mark.containers,
-    pytest.mark.xdist_group("containers"),  # one process, so that one image serves all
+    pytest.mark.xdist_group("containers"),
     pytest.mark.timeout(900),  # whichever test comes first also waits for the image
 ]
 

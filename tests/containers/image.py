@@ -1,5 +1,7 @@
-"""The image that the tests run: built offline from the users' Dockerfile, once per test session."""
+"""The image that the tests run: built offline from the users' Dockerfile, once for all pytest processes."""
 
+import contextlib
+import fcntl
 import functools
 import os
 import shutil
@@ -12,44 +14,56 @@ from tests.containers.engine import copy_project, docker, require_engine, run, u
 from tests.support import ROOT, program
 
 
-@functools.cache
-def buildable_project(session):
-    """A copy of the project with its wheels in docker/wheels, and the name of a base image."""
-    require_engine()
-    scratch = Path(tempfile.mkdtemp(prefix="nestgrad-test-"))
-    session.addfinalizer(lambda: shutil.rmtree(scratch))
-    folder = copy_project(scratch / "project")
-    if not (base := os.environ.get("NESTGRAD_BASE_IMAGE")):
-        import_base(base := passing_tag(session), scratch)
-    download_wheels(folder / "docker" / "wheels", base)
-    return folder, base
+class Build:
+    """Whichever process comes first makes it, and whichever leaves last removes it."""
+
+    def __init__(self, session):
+        shared = os.environ.get("PYTEST_XDIST_TESTRUNUID")
+        name = f"nestgrad-test-{shared[:8]}" if shared else unique_name()
+        self._tags = self.image, self._stage, own_base = [
+            f"{name}:{part}" for part in ("test", "stage", "base")
+        ]
+        self.base = os.environ.get("NESTGRAD_BASE_IMAGE") or own_base
+        self._scratch = Path(tempfile.gettempdir(), name)
+        self.folder = self._scratch / "project"
+        """A copy of the project, with its wheels in docker/wheels."""
+        require_engine()
+        self._scratch.mkdir(exist_ok=True)
+        self._in_use = (self._scratch / "in-use").open("a")
+        fcntl.flock(self._in_use, fcntl.LOCK_SH)
+        session.addfinalizer(self._leave)
+        with (self._scratch / "building").open("a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not docker("images", "--quiet", self.image):
+                self._make(needs_base=self.base == own_base and not docker("images", "--quiet", own_base))
+
+    def _make(self, needs_base):
+        shutil.rmtree(self.folder, ignore_errors=True)
+        copy_project(self.folder)
+        if needs_base:
+            import_base(self.base, self._scratch)
+        download_wheels(self.folder / "docker" / "wheels", self.base)
+        build = ["build", "--force-rm", "--network=none", f"--build-arg=BASE_IMAGE={self.base}"]
+        # The first stage gets a tag too, or its layers would stay behind.
+        docker(
+            *build, "--file=docker/Dockerfile", "--target=build", "--tag", self._stage, ".", cwd=self.folder
+        )
+        docker(*build, "--file=docker/Dockerfile", "--tag", self.image, ".", cwd=self.folder)
+
+    def _leave(self):
+        with self._in_use, contextlib.suppress(BlockingIOError):
+            fcntl.flock(self._in_use, fcntl.LOCK_UN)
+            fcntl.flock(self._in_use, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            docker("rmi", *self._tags, expect=None)
+            shutil.rmtree(self._scratch, ignore_errors=True)
 
 
-@functools.cache
+the_build = functools.cache(Build)
+
+
 def image_tag(session):
     """NESTGRAD_IMAGE names one that is built already."""
-    if tag := os.environ.get("NESTGRAD_IMAGE"):
-        return tag
-    folder, base = buildable_project(session)
-    build = [
-        "build",
-        "--force-rm",
-        "--network=none",
-        f"--build-arg=BASE_IMAGE={base}",
-        "-f",
-        "docker/Dockerfile",
-    ]
-    # The first stage gets a tag too, or its layers would stay behind.
-    docker(*build, "--target=build", "--tag", passing_tag(session), ".", cwd=folder)
-    docker(*build, "--tag", tag := passing_tag(session), ".", cwd=folder)
-    return tag
-
-
-def passing_tag(session):
-    """A tag whose image is removed when the session ends."""
-    tag = f"{unique_name()}:test"
-    session.addfinalizer(lambda: docker("rmi", tag, expect=None))
-    return tag
+    return os.environ.get("NESTGRAD_IMAGE") or the_build(session).image
 
 
 def import_base(tag, scratch):

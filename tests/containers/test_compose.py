@@ -9,16 +9,18 @@ import pytest
 
 from tests.containers.compose import NO_FAULTS, VERSIONS, Project
 from tests.containers.engine import CONTAINER_MARKS, docker, logs, run, unique_name
-from tests.containers.image import buildable_project
+from tests.containers.image import the_build
 from tests.containers.reference import assert_matches_local_run, write_table
-from tests.support import free_port, read_json, read_rounds, wait_until
+from tests.support import ROOT, free_port, read_json, read_rounds, wait_until
 
 pytestmark = CONTAINER_MARKS
 
 KILL_THE_SERVICE = (
     "for child in $(cat /proc/1/task/1/children); do grep -q tee /proc/$child/comm || kill -9 $child; done"
 )
-FOR_SCRIPTS = ("up", "--exit-code-from", "result", "result")
+FOR_SCRIPTS = re.search(r"docker compose (.*--exit-code-from.*)", (ROOT / "docs/compose.md").read_text())[
+    1
+].split()
 
 
 def test_the_demo_can_be_watched_and_trains_through_crashes(compose, tmp_path):
@@ -160,11 +162,12 @@ def test_a_stranger_is_refused_and_stop_is_clean(compose):
 
 
 @pytest.mark.skipif("NESTGRAD_IMAGE" in os.environ, reason="NESTGRAD_IMAGE asks for no build")
-@pytest.mark.usefixtures("image")  # whose layers make this build short
 def test_up_builds_a_missing_image(request):
-    folder, base = buildable_project(request.session)
-    tag = unique_name()
-    project = Project(folder, tag, "1.29", BASE_IMAGE=base, DATA="sample:iris", WORKERS=1, **NO_FAULTS)
+    """The layers of the tests' own image make this build short."""
+    build, tag = the_build(request.session), unique_name()
+    project = Project(
+        build.folder, tag, "1.29", BASE_IMAGE=build.base, DATA="sample:iris", WORKERS=1, **NO_FAULTS
+    )
     try:
         project("up", timeout=600)
         assert read_json(project.out / "summary.json")["converged"]

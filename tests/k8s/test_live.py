@@ -6,13 +6,15 @@ import sys
 import time
 from datetime import datetime
 
+import pytest
+
 from tests import object_store
-from tests.containers.engine import CONTAINER_MARKS
 from tests.containers.reference import assert_matches_local_run, write_table
 from tests.k8s.live import NODE_ADDRESS, documented, eventually
 from tests.support import free_port, read_json
 
-pytestmark = CONTAINER_MARKS
+# One group, so that one cluster serves all. The first test also waits for it, and for the image.
+pytestmark = [pytest.mark.deployment, pytest.mark.xdist_group("kubernetes"), pytest.mark.timeout(1200)]
 
 ENDLESS = "options.optimizer=gd,options.tol=0,options.max-iter=1000000,options.delay-shift=0.1"
 STATE = "python -c \"import urllib.request as web; print(web.urlopen('http://127.0.0.1:8080/api/state').read().decode())\""
