@@ -12,12 +12,16 @@ if TYPE_CHECKING:
     from nestgrad.analysis.latency import RoundTime
     from nestgrad.analysis.planner import plan
     from nestgrad.cluster import Cluster
-    from nestgrad.estimator import CodedLogisticRegression
+    from nestgrad.estimators.cross_validation import CodedLogisticRegressionCV
+    from nestgrad.estimators.glm import CodedGLM
+    from nestgrad.estimators.logistic import CodedLogisticRegression
     from nestgrad.report.page import write_report
 
 __all__ = [
     "Cluster",
+    "CodedGLM",
     "CodedLogisticRegression",
+    "CodedLogisticRegressionCV",
     "Faults",
     "InputError",
     "NestgradError",
@@ -33,7 +37,9 @@ __all__ = [
 # Loaded on first use, because every worker imports this package and none may import scikit-learn.
 _HOMES = {
     "Cluster": "nestgrad.cluster",
-    "CodedLogisticRegression": "nestgrad.estimator",
+    "CodedGLM": "nestgrad.estimators.glm",
+    "CodedLogisticRegression": "nestgrad.estimators.logistic",
+    "CodedLogisticRegressionCV": "nestgrad.estimators.cross_validation",
     "Faults": "nestcore.delays",
     "InputError": "nestcore.errors",
     "NestgradError": "nestcore.errors",

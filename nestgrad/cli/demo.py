@@ -69,7 +69,7 @@ def command(**values: Any) -> None:
             watch.begin(jobs[name], DATA)
             raced = train(Run(DATA, jobs[name], options, STRAGGLERS), folders[name], server, watchers)
             means_s[name] = raced["mean_round_s"]
-        watch.finished(summary)
+        watch.finished(raced)
 
     print_result(summary, folders["model"].model if values["out"] else None)
     held_out = summary["validation"]
