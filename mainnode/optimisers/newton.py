@@ -71,6 +71,7 @@ def _had_better_form(objective: Objective, state: State) -> bool:
 class _Pace:
     length: float = 1.0
     last_decrease: float = math.inf
+    least_objective: float = math.inf
     least_decrease: float = math.inf
     """Since the objective last fell noticeably."""
     idle: float = 0
@@ -136,7 +137,9 @@ class _Newton:
             step = self._curvature.step(self._point, self._wanted_gap)
             if settings.tol:
                 enough = self._curvature.rough or pace.idle or self._is_precise(step.decrease, step.move)
-                if enough and step.gap <= self._wanted_gap and self._point.optimality <= settings.tol:
+                # Rounding may keep the gradient up at a point that is proven to be the optimum.
+                is_flat = self._point.optimality <= settings.tol or pace.idle >= _MOST_IDLE / 2
+                if enough and is_flat and step.gap <= self._wanted_gap:
                     return self._settled(step)
                 if step.move >= _FAR and self._separates():
                     return Result(self._point, Ending.SEPARATED, runaway=self._point.x)
@@ -183,8 +186,8 @@ class _Newton:
             # Where the loss falls off exponentially, Newton's step moves a predictor by only 1.
             if 1 <= landing.length < _LEAP and landing.slope_left > 0.8 * math.exp(-landing.length):
                 pace.length = min(2 * landing.length, 64.0 if on_plateau else 4.0)
-        if self._point.objective < start.objective - _FLAT * height:
-            pace.least_decrease, pace.idle = math.inf, 0
+        if self._point.objective < min(start.objective, pace.least_objective) - _FLAT * height:
+            pace.least_objective, pace.least_decrease, pace.idle = self._point.objective, math.inf, 0
         elif landing and step.decrease < pace.least_decrease / 2:
             pace.least_decrease, pace.idle = step.decrease, max(0, pace.idle - 1)
         else:

@@ -97,23 +97,22 @@ class Quadratic:
         """From a gradient with respect to x to that in the model's variables."""
         pulled = self._mixing.transposed_times(gradient).copy()
         if self._shift:
-            pulled[self._shift] = pulled.sum(axis=1)
+            pulled[self._shift] = gradient.sum(axis=1)
         return pulled
 
     def _to_x(self, variables: Floats) -> Floats:
-        step = variables.reshape(self._shape)
-        if self._shift:
-            shifts = step[self._shift]
-            step = step + shifts[:, None]
-            step[self._shift] = shifts
-        return self._mixing.times(step)
+        step = variables.reshape(self._shape).copy()
+        if not self._shift:
+            return self._mixing.times(step)
+        shifts, step[self._shift] = step[self._shift], 0.0
+        return np.asarray(self._mixing.times(step) + shifts[:, None])
 
     def _from_x(self, step: Floats) -> Floats:
         variables = self._mixing.inverse.times(step)
         if self._shift:
             shifts = variables[self._shift]
             variables = variables - shifts[:, None]
-            variables[self._shift] = shifts
+            variables[self._shift] = self._mixing.times(shifts)
         return variables
 
     def _whitened(self, loss_gradient: Floats, penalty_gradient: Floats) -> Floats:
@@ -219,13 +218,13 @@ class Quadratic:
         objective, height = self._objective, self._shape[0]
         used = ~self.dead
         used[-1] &= objective.has_intercept
-        by_column = by_column * used * used[:, None]
         sizes = np.sqrt(np.maximum(np.diag(by_column), 0.0))
+        # The penalty counts too: where it makes up for the missing curvature, there is nothing to mend.
+        penalty = np.diag(np.append(np.full(height - 1, objective.l2 + self._damping), 0.0))
+        penalty = self._mixing.transposed_times(self._mixing.transposed_times(penalty).T)
+        by_column = (by_column + penalty) * used * used[:, None]
         whitening = Whitening.of(by_column, 1, 1 / _WEAK, _ROUNDING * self._terms_of(sizes))
-        # Where the penalty makes up for the missing curvature, there is nothing to mend.
-        needed = np.diag(by_column) > _WEAK / 1e4 * (objective.l2 + self._damping)
-        weak = np.flatnonzero((whitening.weakness > _WEAK / 10) & needed)
-        weak = weak[weak < height - 1]
+        weak = np.flatnonzero(whitening.weakness[:-1] > _WEAK / 10)
         if not len(weak):
             return self._mixing
         earlier = np.append(np.arange(height - 1), -1)[:, None] < weak

@@ -41,7 +41,8 @@ def reason(objective: Objective, settings: Settings, result: Result, names: Sequ
     faster = "" if settings.optimizer in ("auto", "newton") else ", or use --optimizer auto"
     match result.ending:
         case Ending.CONVERGED:
-            return f"{gradient}, within {tol}, and the objective is within {result.gap:.2g} of its minimum"
+            within = f", within {tol}" if point.optimality <= settings.tol else ""
+            return f"{gradient}{within}, and the objective is within {result.gap:.2g} of its minimum"
         case Ending.SEPARATED:
             return f"{_separation(objective)}, so no finite optimum exists; set a penalty with --C"
         case Ending.DIVERGED:

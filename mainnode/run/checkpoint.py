@@ -90,7 +90,12 @@ class Checkpoint:
         if settings["optimizer"] == "newton" or (stored["learning_rate"] and settings["learning_rate"]):
             free.add("learning_rate")
         return [
-            f"--{name.replace('Cs', 'C').replace('_', '-')} was {stored[name]} and is now {settings[name]}"
+            f"--{'C' if name == 'Cs' else name.replace('_', '-')} "
+            f"was {_words(stored[name])} and is now {_words(settings[name])}"
             for name in (setting.name for setting in fields(Settings))
             if name not in free and settings[name] != stored[name]
         ]
+
+
+def _words(value: Any) -> str:
+    return (",".join(map(str, value)) or "a single value") if isinstance(value, list) else str(value)

@@ -32,7 +32,7 @@ DENSE_FROM = 0.05
 """The share of nonzero entries from which BLAS beats a sparse product."""
 
 
-def hessian_query(shape: tuple[int, ...], basis: object = None, sample: float = 1.0) -> Query:
+def hessian_query(shape: tuple[int, ...], sample: float = 1.0) -> Query:
     """For a θ of this shape. A sample costs less, so it is a kind of its own, with its own patience."""
     count = shape[0] * shape[1]
     size = count + 1 + 2 * shape[0] + count * (count + 1) // 2
