@@ -61,7 +61,7 @@ class Block:
     def add_product(self, values: Floats, total: Floats) -> None:
         """total += Xᵀ·values, for values in the shape of predictors and a total in that of coefficients."""
         if self.transposed is not None:
-            total += self.transposed.dot(values.T)
+            total += self.transposed @ values.T
             return
         matrix, counts = self.features, np.diff(self.features.indptr)
         for column, target in zip(np.atleast_2d(values), np.atleast_2d(total.T), strict=True):
@@ -89,7 +89,7 @@ class Stride:
     def times(self, theta: Floats) -> Floats:
         """Xθ with the intercept, and without offsets."""
         coef, intercept = parts_of(theta)
-        return np.concatenate([block.features.dot(coef).T for block in self.blocks], axis=-1) + intercept
+        return np.concatenate([(block.features @ coef).T for block in self.blocks], axis=-1) + intercept
 
     def predictors(self, theta: Floats) -> Floats:
         return self.times(theta) if self.offsets is None else self.times(theta) + self.offsets
@@ -114,7 +114,7 @@ class Stride:
         all_predictors, all_slopes, all_losses = [], [], []
         for block in self.blocks:
             rows = block.rows
-            predictors = np.add(block.features.dot(coef).T, intercept, order="C")
+            predictors = np.add((block.features @ coef).T, intercept, order="C")
             if self.offsets is not None:
                 predictors += self.offsets[rows]
             if isinstance(loss, Softmax):  # whose two results share most of their work

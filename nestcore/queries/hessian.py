@@ -104,8 +104,7 @@ def _sample(stride: Stride, width: int, share: float) -> tuple[Any, Matrix]:
 
 
 def _take(matrix: Matrix, rows: Any) -> Matrix:
-    by_columns = isinstance(matrix, np.ndarray) and matrix.flags.f_contiguous
-    return matrix.T.take(rows, axis=1).T if by_columns else matrix[rows]
+    return matrix[rows]
 
 
 def _add(
