@@ -185,7 +185,8 @@ class Encoding:
     @classmethod
     def from_json(cls, stored: Any, classes: Any) -> "Encoding":
         """Raises KeyError, TypeError or ValueError for anything that `to_json` cannot have written."""
-        labels = Quantity(**stored["quantity"]) if "quantity" in stored else _classes(stored, classes)
+        quantity = stored.get("quantity", {"family": "model's"})
+        labels = Quantity(**quantity) if classes == [] else _classes(stored, classes)
         inputs: TableEncoding | IndexedEncoding
         if stored["kind"] == "indexed":
             if type(stored["width"]) is not int or stored["index_base"] not in (None, 0, 1):

@@ -9,7 +9,6 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from itertools import islice
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from nestdata.encoding.features import Column, TableEncoding
 from nestdata.encoding.levels import FEW_LEVELS, Vocabulary, nearly_all_differ
 from nestdata.encoding.reader import ColumnReader, Evidence, Kinds, check_levels
 from nestdata.encoding.spelling import NOT_AVAILABLE, is_padded, read_amount, read_number, resembles_number
-from nestdata.encoding.values import read_columns, stray_word
+from nestdata.encoding.values import read_numbers, stray_word
 from nestdata.formats.blocks import Header, Part
 from nestdata.options import DataOptions
 
@@ -70,7 +69,7 @@ def guess_kinds(header: Header, roles: Roles, options: DataOptions, first: Part)
     if not kinds.numeric or first.is_empty:
         return kinds
     reader = ColumnReader(header, replace(kinds, text=[]), options, first)
-    for block in islice(first.blocks(), 1):
+    if block := first.sample():
         reader.read(block)
     return _kinds(roles, {*kinds.text, *_Numbers(kinds, [reader.evidence()]).seem_text()})
 
@@ -197,7 +196,7 @@ def decide_kinds(
         header,
         options,
         [list(levels) for levels in counts.values()],
-        _notes(header, texts, units, null_words),
+        _index_note(header, roles) + _notes(header, texts, units, null_words),
         {header.names[at]: unit for at, unit in units.items()},
         null_words,
     )
@@ -214,7 +213,7 @@ def _may_have_strays(piece: Evidence, kinds: Kinds, strays: set[int], texts: dic
 def _refuse_first_stray(header: Header, part: Part, strays: list[int], options: DataOptions) -> None:
     positions = align(header, part)
     for block in part.blocks():
-        spelled = read_columns(part, block, [positions[at] for at in strays], options.missing)[1]
+        spelled = read_numbers(part, block, [positions[at] for at in strays], options.missing)[1]
         firsts = [
             (found.cells.first_row(found.words)[0], index) for index, found in spelled.items() if found.words
         ]
@@ -239,6 +238,13 @@ def _refuse_doubtful(header: Header, texts: dict[int, _Texts], rows: int) -> Non
             f"give --drop {names}, or --categorical {names} to get a feature for each value"
             + (f", or --numeric {as_argument(header, digits)} to read numbers" if digits else "")
         )
+
+
+def _index_note(header: Header, roles: Roles) -> list[str]:
+    if not (index := [at for at in header.row_names if at in roles.left_out]):
+        return []
+    names, argument = listed([header.names[at] for at in index]), as_argument(header, index)
+    return [f"{names}: a data frame's index, and no feature without --categorical or --numeric {argument}"]
 
 
 def _notes(

@@ -11,7 +11,7 @@ from nestcore.wording import quoted
 from nestdata.encoding.features import UNSEEN, Column, TableEncoding
 from nestdata.encoding.remarks import Remarks
 from nestdata.encoding.spelling import level_of
-from nestdata.encoding.values import Spelled, cell_place, check_range, read_columns, stray_word
+from nestdata.encoding.values import Spelled, cell_place, check_range, read_numbers, stray_word
 from nestdata.formats.blocks import Block, Part
 
 NULL_WORDS = ("NA", "\\N")
@@ -34,7 +34,7 @@ class KnownColumns:
             (at, column) for at, column in zip(positions, self._columns, strict=True) if not column.levels
         ]
         places = [at for at, _ in numeric]
-        numbers, spelled = read_columns(part, block, places, self._missing)
+        numbers, spelled = read_numbers(part, block, places, self._missing)
         for index, found in spelled.items():
             if found.words:
                 raise stray_word(part, block, found)

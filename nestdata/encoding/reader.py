@@ -15,7 +15,7 @@ from nestdata import limits
 from nestdata.encoding.columns import align
 from nestdata.encoding.levels import Vocabulary
 from nestdata.encoding.spelling import BOOLEANS, is_padded, level_of, resembles_number
-from nestdata.encoding.values import Spelled, check_range, read_columns
+from nestdata.encoding.values import Spelled, check_range, read_numbers
 from nestdata.formats.blocks import Block, Header, Part
 from nestdata.options import DataOptions
 
@@ -110,7 +110,7 @@ class ColumnReader:
 
     def _numbers(self, block: Block, out: Floats | None) -> Floats:
         positions = [self.positions[at] for at in self._kinds.numeric]
-        numbers, spelled = read_columns(self._part, block, positions, self._missing, out)
+        numbers, spelled = read_numbers(self._part, block, positions, self._missing, out)
         for index, found in spelled.items():
             if oddities := _oddities(found, self._missing):
                 self._oddities.setdefault(self._kinds.numeric[index], Counter()).update(oddities)

@@ -34,7 +34,7 @@ def cell_place(part: Part, block: Block, row: int, position: int) -> str:
     return f"{block.place(row)}, {name if name == f'column {position + 1}' else f'column {quoted(name)}'}"
 
 
-def read_columns(
+def read_numbers(
     part: Part, block: Block, positions: Sequence[int], missing: Collection[str], out: Floats | None = None
 ) -> tuple[Floats, dict[int, Spelled]]:
     """The columns as a matrix with NaN for missing values and words, and its columns that were spelled."""
@@ -115,7 +115,7 @@ def read_within(
     missing: Collection[str] = (),
 ) -> Floats:
     """A column in which every row must have a number within these bounds."""
-    values = read_columns(part, block, [position], missing)[0][:, 0]
+    values = read_numbers(part, block, [position], missing)[0][:, 0]
     if not (usable := (values >= bounds[0]) & (values <= bounds[1])).all():
         row, cells = int(usable.argmin()), block.cells(position)
         shown = quoted(text) if (text := cells.texts[cells.codes[row]]) else "missing"
@@ -131,13 +131,3 @@ def read_weights(part: Part, block: Block, position: int) -> Floats:
 def read_offsets(part: Part, block: Block, position: int) -> Floats:
     need = f"every row needs a number within ±{MAX_FEATURE_VALUE:g}"
     return read_within(part, block, position, (-MAX_FEATURE_VALUE, MAX_FEATURE_VALUE), "offset", need)
-
-
-Words = Spelled
-
-
-def read_numbers(
-    part: Part, block: Block, positions: Sequence[int], missing: Collection[str]
-) -> tuple[Floats, dict[int, Spelled]]:
-    numbers, spelled = read_columns(part, block, positions, missing)
-    return numbers, {index: found for index, found in spelled.items() if found.words}

@@ -23,7 +23,8 @@ def strings(texts: Sequence[str]) -> Any:
     return pa.StringArray.from_buffers(len(texts), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded)))
 
 
-_CELLS_PER_CALL = 2**15
+_FLOAT = pa.float64()
+_CELLS_PER_CALL = 2**14
 _MISSING = strings(sorted(MISSING_NUMBERS))
 
 
@@ -38,7 +39,7 @@ def _flags(array: Any) -> NDArray[np.bool_]:
 
 
 def floats_of(array: Any) -> Floats:
-    values = values_of(array.cast(pa.float64(), safe=False), np.float64)
+    values = values_of(array if array.type == _FLOAT else array.cast(_FLOAT, safe=False), np.float64)
     return np.where(_flags(array.is_null()), np.nan, values) if array.null_count else values
 
 
@@ -83,7 +84,7 @@ class ArrowBlock(Block):
 
     def _as_numbers(self, column: Any) -> Floats | None:
         kind = column.type
-        if kind == pa.float64():
+        if kind == _FLOAT:
             return floats_of(column)
         if is_text(kind):
             return self._parse(column.cast(pa.string()))

@@ -123,6 +123,10 @@ class Part(Header, ABC):
     def blocks(self) -> Iterator[Block]:
         """None of them is empty."""
 
+    def sample(self) -> Block | None:
+        """Rows that show what the columns hold, as far as the header does not say."""
+        return next(self.blocks(), None)
+
     def cuts(self) -> list[Cut]:
         """Stretches that can be read apart, in order; none if the file can only be read whole."""
         return []

@@ -71,8 +71,11 @@ def usual_width(records: list[Record]) -> tuple[int, int]:
 def choose_delimiter(head: str, quote: str) -> str:
     """The one that splits most lines alike. Commas lose a tie, as they also occur in numbers."""
     best, best_count = ",", 0
+    bare = (
+        re.sub(rf"(?<![^\s,;|]){quote}(?:[^{quote}\n]++|{quote * 2})*+{quote}", "", head) if quote else head
+    )
     for delimiter in DELIMITERS:
-        if delimiter not in head or (delimiter == " " and best_count):
+        if delimiter not in bare or (delimiter == " " and best_count):
             continue
         records = first_records(head, delimiter, quote, 1)
         split = [record for record in records if len(record.cells) > 1]

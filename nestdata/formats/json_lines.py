@@ -139,7 +139,8 @@ class JsonLinesPart(Part):
                     rows += 1
                 if len(lines.data) > SAMPLE_BYTES // 2:
                     break
-        if rows == 1 and all(re.search(r"\.\d+$", key) for key in types) and types:
+        is_whole_table = (re.search(r"\.\d+$", key) or list in found for key, found in types.items())
+        if rows == 1 and types and all(is_whole_table):
             raise InputError(
                 f"{source} is JSON, but not JSON Lines; in pandas, use to_json(orient='records', lines=True)"
             )

@@ -25,6 +25,7 @@ _ROW = re.compile(
 _LABEL_ALONE = re.compile(r"[^\s,;|:\x01]+")
 _SEVERAL_LABELS = re.compile(r"\d+(?:,\d+)+")
 _SPACE, _LINE_END, _COLON = b" \n:"
+_NOT_SPACES = bytes(range(256)).replace(b" ", b"")
 
 
 def _first_rows(head: str) -> list[str]:
@@ -99,7 +100,7 @@ def _pairs(row: bytes) -> tuple[list[int], list[float]]:
 
 
 def _plain(data: bytes) -> bytes:
-    """Without comments, query IDs, indents or other spaces than the plain one. Every line stays."""
+    """Without comments, query IDs or other spaces than the plain one. Every line stays."""
     if b"#" in data:
         data = re.sub(rb"#[^\n]*+", b"", data)
     if not data.isascii():
@@ -108,9 +109,19 @@ def _plain(data: bytes) -> bytes:
         data = data.translate(bytes.maketrans(b"\t\v\f", b"   "))
     if b"q" in data:
         data = re.sub(rb"(?m)^( *+(?:[^ \n]++ ++)??)qid:[^ \n]*+", rb"\1", data)
-    if data.startswith(b" ") or re.search(rb"\n ", data):
-        data = re.sub(rb"(?m)^ +", b"", data)
     return data
+
+
+def _first_marks(text: NDArray[np.uint8], starts: NDArray[Any], marks: bytes) -> NDArray[Any]:
+    """From each start, where the first of these bytes is. Labels are short, so this beats a whole search."""
+    is_mark = np.isin(np.arange(256), list(marks))
+    found, searching = starts.copy(), np.arange(len(starts))
+    for _ in range(32):
+        if not len(searching := searching[~is_mark[text[found[searching]]]]):
+            return found
+        found[searching] += 1
+    everywhere = np.flatnonzero(is_mark[text])
+    return everywhere[np.searchsorted(everywhere, starts)]
 
 
 class _LibsvmBlock(Block):
@@ -121,25 +132,29 @@ class _LibsvmBlock(Block):
         text = np.frombuffer(data, np.uint8)
         ends = np.flatnonzero(text == _LINE_END)
         starts = np.concatenate([[0], ends[:-1] + 1])
+        starts = _first_marks(text, starts, _NOT_SPACES)
         self._line_of_row = np.flatnonzero(ends > starts)
         starts, ends = starts[self._line_of_row], ends[self._line_of_row]
         self.rows = len(starts)
         if not self.rows:
             return
-        gaps, colons = np.flatnonzero(text <= _SPACE), np.append(np.flatnonzero(text == _COLON), len(text))
-        label_ends = gaps[np.searchsorted(gaps, starts)]
-        if not has_weights:
-            label_ends = np.where(colons[np.searchsorted(colons, starts)] < label_ends, starts, label_ends)
+        colons = np.flatnonzero(text == _COLON)
+        label_ends = _first_marks(text, starts, b" \n" if has_weights else b" \n:")
+        label_ends = np.where(text[label_ends] == _COLON, starts, label_ends)  # a row without a label
         bounds = np.concatenate([[0], np.cumsum(label_ends - starts)]).astype(np.int32)
         in_labels = np.repeat(starts - bounds[:-1], np.diff(bounds)) + np.arange(bounds[-1])
         self._labels = pa.StringArray.from_buffers(
             self.rows, pa.py_buffer(bounds), pa.py_buffer(text[in_labels])
         )
 
-        pairs = text - (text == _SPACE).view(np.uint8) * np.uint8(_SPACE - _LINE_END)
+        pairs = (text == _SPACE).view(np.uint8)
+        pairs *= _SPACE - _LINE_END
+        np.subtract(text, pairs, out=pairs)
         pairs[in_labels] = _LINE_END
         counts = np.searchsorted(colons, ends) - np.searchsorted(colons, label_ends)
-        indices, values, counts = _parse(pairs, counts) or self._parse_slowly(data, label_ends, ends)
+        is_hexadecimal = b"x" in data and b"0x" in data  # which pyarrow would accept
+        entries = None if is_hexadecimal else _parse(pairs, counts)
+        indices, values, counts = entries or self._parse_slowly(data, label_ends, ends)
         offsets = np.concatenate([[0], counts.cumsum()]).astype(np.int32)
         self.sparse = sparse_view(values, indices, offsets, int(indices.max(initial=0)) + 1)
 

@@ -97,6 +97,10 @@ class _Partition(Part):
     def cuts(self) -> list[Cut]:
         return self._part.cuts()
 
+    def sample(self) -> Block | None:
+        block = self._part.sample()
+        return block and _PartitionBlock(block, self._values)
+
     def blocks(self) -> Iterator[Block]:
         return (_PartitionBlock(block, self._values) for block in self._part.blocks())
 

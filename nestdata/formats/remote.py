@@ -157,7 +157,7 @@ class _Download(Handle):
         super().__init__(file.size, self._read_at)
         self._stream = stream
         self._file = file
-        self._start, self._held = 0, b""
+        self._start, self._held = 0, memoryview(b"")
 
     def _fetch(self, start: int, stop: int) -> bytes:
         data: bytes = patiently(self._file.source, lambda: self._stream.read_at(stop - start, start))
@@ -168,9 +168,12 @@ class _Download(Handle):
     def prefetch(self, start: int, stop: int) -> None:
         start, stop = max(0, start), min(stop, self.size)
         if not self._start <= start <= stop <= self._start + len(self._held):
-            steps = range(start, stop, _REQUEST_BYTES)
-            self._held = b"".join(self._fetch(at, min(at + _REQUEST_BYTES, stop)) for at in steps)
-            self._start = start
+            self._held = memoryview(b"")
+            held = memoryview(bytearray(max(0, stop - start)))
+            for at in range(start, stop, _REQUEST_BYTES):
+                end = min(at + _REQUEST_BYTES, stop)
+                held[at - start : end - start] = self._fetch(at, end)
+            self._start, self._held = start, held
 
     def _read_at(self, offset: int, count: int) -> bytes:
         stop = min(offset + count, self.size)
@@ -178,4 +181,4 @@ class _Download(Handle):
             return b""
         if not self._start <= offset < stop <= self._start + len(self._held):
             self.prefetch(min(offset, self.size - _LEAST_BYTES), max(stop, offset + _LEAST_BYTES))
-        return self._held[offset - self._start : stop - self._start]
+        return bytes(self._held[offset - self._start : stop - self._start])

@@ -27,6 +27,11 @@ def _pandas_marks(schema: Any) -> tuple[set[str], set[str]]:
         return set(), set()
 
 
+def _is_no_number(kind: Any) -> bool:
+    tests = (is_text, pa.types.is_binary, pa.types.is_date, pa.types.is_time, pa.types.is_timestamp)
+    return any(test(kind) for test in tests)
+
+
 def block_rows(columns: int, bytes_per_row: int = 0) -> int:
     """Long text makes a row count for more cells than it has."""
     return min(2**16, max(1, limits.BLOCK_CELLS // max(1, columns, bytes_per_row // 16)))
@@ -54,7 +59,7 @@ class TablePart(Part):
                 self.names.append(name)
                 row_names += [position] * (field.name in index or is_index_name(name))
                 categorical += [position] * (field.name in categories or pa.types.is_dictionary(field.type))
-                text += [position] * is_text(field.type)
+                text += [position] * _is_no_number(field.type)
             elif size <= vectors.MOST_AS_COLUMNS:
                 self.names += [f"{name}[{entry}]" for entry in range(size)]
             elif self.indexed:
@@ -82,6 +87,10 @@ class TablePart(Part):
         if columns is None:
             return None
         return {at: vectors.size_of(columns[at], self.source, self._fields[at].name) for at in wanted}
+
+    def sample(self) -> Block | None:
+        """The schema has said it all, and a first block can take much decoding."""
+        return _TableBlock(self, [pa.nulls(1, pa.float64())] * len(self.names), (), {}, 1)
 
     def blocks(self) -> Iterator[Block]:
         if self.is_empty:

@@ -1,10 +1,13 @@
 """Reads test files as training does, and gathers the batches."""
 
+import io
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from nestcore.errors import InputError
@@ -41,6 +44,16 @@ def gather(batches):
     weights = None if batches[0].weights is None else np.concatenate([batch.weights for batch in batches])
     features = np.vstack([dense(batch.features) for batch in batches])
     return features, np.concatenate([batch.labels for batch in batches]), weights
+
+
+def saved(save, *arguments, **named):
+    file = io.BytesIO()
+    save(file, *arguments, **named)
+    return file.getvalue()
+
+
+def as_parquet(columns, **options):
+    return saved(lambda file: pq.write_table(pa.table(columns), file, **options))
 
 
 def write(folder, content, name="data"):

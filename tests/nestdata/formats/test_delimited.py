@@ -7,16 +7,18 @@ import io
 import lzma
 import tempfile
 import unicodedata
+import zipfile
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from nestdata import limits
-from tests.nestdata.reading import load, refusal
+from tests.nestdata.reading import load, refusal, saved
 
 CLEAN = (
     "age,income,city,churn\n31,1200.5,Köln,no\n45,-80.25,New York,yes\n27,15300,Köln,no\n52,0.125,Oslo,yes\n"
@@ -28,6 +30,26 @@ FEATURES = [[31, 1200.5, 1, 0, 0], [45, -80.25, 0, 1, 0], [27, 15300, 1, 0, 0], 
 
 def quote_all(text, between=","):
     return "".join(between.join(f'"{cell}"' for cell in line.split(",")) + "\n" for line in text.splitlines())
+
+
+def zipped(text):
+    def save(file):
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, content in {
+                "d/": "",
+                "d/a.csv": text,
+                "__MACOSX/d/._a.csv": "\0",
+                "README": "x",
+            }.items():
+                archive.writestr(name, content)
+
+    return saved(save)
+
+
+def with_index(header, row):
+    return f"{header}{HEADER}\n" + "".join(
+        f"{row.format(at + 1)}{line}\n" for at, line in enumerate(BODY.splitlines())
+    )
 
 
 SAVED_AS = {
@@ -42,6 +64,16 @@ SAVED_AS = {
     "gzip of utf-16": gzip.compress(CLEAN.encode("utf-16")),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
+    "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+    "lz4": pa.compress(CLEAN.encode(), "lz4", asbytes=True),
+    "zip": zipped(CLEAN),
+    "ctrl-a": CLEAN.replace(",", "\x01"),
+    "single quotes": quote_all(CLEAN).replace('"', "'"),
+    "single quotes where needed": CLEAN.replace("New York", "'New York'").replace(",", " "),
+    "two index columns": with_index(",,", "0,{},"),
+    "an index saved three times": with_index(",Unnamed: 0.1,Unnamed: 0,", "{0},{0},{0},"),
+    "r's row names": with_index("", '"row {}",'),
+    "r's row names without quotes": with_index("", "{},"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "mixed line ends": HEADER + "\n" + BODY.replace("\n", "\r"),
     "no final line end": CLEAN.rstrip(),
@@ -183,6 +215,40 @@ def test_a_quote_inside_a_cell_is_a_character(tmp_path, small_blocks):
     loaded = load(tmp_path, "disk,y\n" + '5" floppy,0\n"a, b",1\n' * 9)
     assert loaded.names == ['disk=5" floppy', "disk=a, b"]
     assert loaded.data.rows == 18
+
+
+@pytest.mark.parametrize("between", [0, 20])
+def test_two_stray_quotes_swallow_no_rows(tmp_path, small_blocks, between):
+    content = (
+        'x\tnote\ty\n1\tok\t0\n2\t"urgent\t1\n' + "3\tok\t0\n" * between + '4\tscreen 15"\t1\n5\tok\t1\n'
+    )
+    assert f"a quote on line 3 and one on line {4 + between}" in refusal(tmp_path, content)
+    assert load(tmp_path, content, quote="none").data.rows == 4 + between
+    assert load(tmp_path, content, quote="double").data.rows == 3
+
+
+def test_free_text_over_several_lines_is_one_cell(tmp_path):
+    assert load(tmp_path, 'y,note\n0,"Hello\nwell, then\nbye, now"\n1,b\n').data.rows == 2
+
+
+def test_apostrophes_are_no_quotes(tmp_path):
+    assert load(tmp_path, "a,y\n'tis,0\n'n',1\n").names == ["a='n'", "a='tis"]
+
+
+def test_a_class_with_a_usual_name_makes_no_header(tmp_path):
+    content = "49,81.5,target\n64,24.25,other\n76,45.5,target\n"
+    assert load(tmp_path, content, label="3").data.rows == 3
+
+
+def test_a_column_of_decimals_keeps_its_spelling_where_that_is_asked_for(tmp_path, small_blocks):
+    loaded = load(tmp_path, "v,y\n" + "1.10,0.50\n1.1,1.50\n" * 9, categorical=("v",))
+    assert (loaded.names, loaded.data.encoding.spellings) == (["v=1.1", "v=1.10"], ["0.50", "1.50"])
+
+
+@pytest.mark.parametrize("codec", ["gzip", "zstd"])
+def test_limits_count_after_decompression(tmp_path, codec):
+    bomb = pa.compress(b"x,y\n", codec, asbytes=True) + pa.compress(b"1" * 2**22, codec, asbytes=True) * 4000
+    assert "line 2: longer than the limit" in refusal(tmp_path, bomb)
 
 
 def test_long_lines_and_wide_tables_are_refused(tmp_path, monkeypatch):

@@ -18,21 +18,11 @@ import scipy.sparse
 from sklearn import datasets
 
 from nestdata.formats import parquet
-from tests.nestdata.reading import load, refusal, write
+from tests.nestdata.reading import as_parquet, load, refusal, saved, write
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(40, 5)).round(3) * (RANDOM.random((40, 5)) < 0.7)
 Y = np.arange(40) % 3
-
-
-def saved(save, *arguments, **named):
-    file = io.BytesIO()
-    save(file, *arguments, **named)
-    return file.getvalue()
-
-
-def as_parquet(columns, **options):
-    return saved(lambda file: pq.write_table(pa.table(columns), file, **options))
 
 
 def as_libsvm(**options):
@@ -56,7 +46,10 @@ FORMATS = {
     "libsvm with comments and qid": (as_libsvm(comment="a, b; c", query_id=np.arange(40)), {}),
     "libsvm gzipped": (gzip.compress(as_libsvm().replace(b"\n", b" # note\r\n\r\n")), {}),
     "parquet": (as_parquet(COLUMNS, row_group_size=7), {}),
-    "parquet of strings": (as_parquet({name: values.astype(str) for name, values in COLUMNS.items()}), {}),
+    "parquet of strings": (
+        as_parquet({name: values.astype(str) for name, values in COLUMNS.items()}),
+        {"numeric": tuple(COLUMNS)},
+    ),
     "npy": (saved(np.save, JOINED), {"label": "-1"}),
     "npy by columns": (saved(np.save, np.asfortranarray(JOINED.astype(">f8"))), {"label": "6"}),
     "npy of records": (saved(np.save, np.rec.fromarrays(list(COLUMNS.values()), names=list(COLUMNS))), {}),
@@ -127,6 +120,9 @@ def test_times_in_a_table_are_not_libsvm(tmp_path):
         ("1 3:1 2:1", ": index 2 follows 3"),
         ("1 3:x", ": '3:x' is not index:value"),
         ("1 3:1 7", ": '7' is not index:value"),
+        ("1 3: 4", ": '3:' is not index:value"),
+        ("1 3:1:2", ": '3:1:2' is not index:value"),
+        ("1 0x3:1", ": '0x3:1' is not index:value"),
         ("1 3:nan", ", index 3: nan is not finite"),
         ("2:1 3:1", ": the label is missing"),
         ("1,2 3:1", ": '1,2' is several labels"),
@@ -134,6 +130,44 @@ def test_times_in_a_table_are_not_libsvm(tmp_path):
 )
 def test_a_bad_libsvm_row_is_found_by_its_line(tmp_path, small_blocks, row, expected):
     assert f"line 22{expected}" in refusal(tmp_path, "# rows\n" + "0 1:1\n1 2:1\n" * 10 + row)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1:2.5 2:7\n0:3 3:8\n",
+        "1:2.5 qid:4 2:7\n0:3 qid:4 3:8\n",
+        "+1:2.5\t2:7\n -1:3 3:8\n",
+        "2:2.5 2:7\n1:3 3:8\n",
+    ],
+)
+def test_libsvm_labels_may_carry_weights(tmp_path, content):
+    loaded = load(tmp_path, content)
+    assert (loaded.labels.tolist(), loaded.weights.tolist()) == ([1, 0], [2.5, 3])
+    assert loaded.features.tolist() == [[0, 7, 0], [0, 0, 8]]
+    assert "--no-label-weights" in loaded.description
+
+
+def test_rows_without_labels_are_not_taken_for_weighted_ones(tmp_path):
+    content = "1:0.5 4:7\n2:3 5:8\n"
+    assert "the label is missing" in refusal(tmp_path, content)
+    assert load(tmp_path, content + "1 4:1\n", label_weights=True).weights.tolist() == [0.5, 3, 1]
+    assert "line 2, column 'weight': the weight is '-3'" in refusal(tmp_path, "1:1 2:1\n0:-3 2:1\n")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_libsvm_is_parsed_as_scikit_learn_parses_it(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    spellings = ["1", "-2.5", "+.5", "1e-3", "7.", "0", "1E+2", "0.1234567890123456789"]
+    lines = []
+    for row in range(200):
+        indices = np.flatnonzero(random.random(30) < random.choice([0, 0.2]))
+        gap = random.choice([" ", "  ", "\t"])
+        pairs = [f"{'+' * (seed == 2)}{index}:{random.choice(spellings)}" for index in indices]
+        lines.append(gap.join([str(row % 2), *pairs]) + random.choice(["", " ", " # a:b c", "\n"]))
+    content = "\n".join(lines).encode()
+    expected = datasets.load_svmlight_file(io.BytesIO(content))[0].toarray()
+    np.testing.assert_array_equal(load(tmp_path, content, format="libsvm").features, expected)
 
 
 def test_too_many_coefficients_are_refused(tmp_path):

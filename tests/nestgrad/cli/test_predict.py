@@ -12,10 +12,10 @@ from scipy.special import logit
 
 from nestcore.errors import InputError
 from nestdata.model import Model
-from nestdata.options import DataOptions
+from nestdata.options import DataOptions, Quantity
 from nestgrad.cli import predict
 from nestgrad.cli.data_options import data_options, data_options_from
-from tests.nestdata.reading import load, write
+from tests.nestdata.reading import gather, load, refusal, write
 from tests.support import nestgrad
 
 TABLE = "id,x,city,y\n7,1,a,no\n8,3,b,yes\n"
@@ -92,6 +92,122 @@ def test_a_single_column_keeps_its_missing_values_and_decimal_commas(tmp_path):
         with pytest.raises(InputError, match="--delimiter"):
             run(tmp_path, f"{header}\n1,5\n2,5\n")
     assert run(tmp_path, "x\n") == [["prediction", "probability_0", "probability_1"]]
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ('x,city\n,\n5,a\n\n"",""\n , \n', [0.02, 0.15, 0.02, 0.02]),
+        ("x,city\n,\n", [0.02]),
+        (",\n5.5,a\n,\n", [0.02, 0.155, 0.02]),
+        ('{}\n{"x": 5, "city": "a"}\n{"x": null}\n', [0.02, 0.15, 0.02]),
+    ],
+)
+def test_a_row_without_any_value_gets_its_line(tmp_path, content, expected):
+    store_model(tmp_path, TABLE, drop=("id",))
+    assert scores(tmp_path, content) == expected
+
+
+def test_in_a_single_column_an_empty_line_is_a_row(tmp_path):
+    store_model(tmp_path, "x,y\n1,0\n3,1\n")
+    assert scores(tmp_path, "x\n\n5.5\n\n7\n") == [0.02, 0.055, 0.02, 0.07]
+    with pytest.raises(InputError, match="line 4, column 'x'"):
+        run(tmp_path, "x\n1\n\nmany\n")
+
+
+def test_ids_are_carried_along_as_text(tmp_path):
+    store_model(tmp_path, TABLE, drop=("id",))
+    rows = run(tmp_path, 'x,ID,city\n1.50,007,a\n2,"=1,2",b\n,,\n', "--id", "id,x")
+    assert [row[:3] for row in rows] == [
+        ["id", "x", "prediction"],
+        ["007", "1.50", "yes"],
+        ["'=1,2", "2", "yes"],
+        ["", "", "yes"],
+    ]
+    assert run(tmp_path, "9,1,a,no\n", "--id", "id")[1][0] == "9"
+    with pytest.raises(InputError, match=r"--id: .* has no column 'key'"):
+        run(tmp_path, TABLE, "--id", "key")
+
+
+R_FILE = '"","city","y"\n"1","a",0\n"2",NA,1\n'
+
+
+@pytest.mark.parametrize("training", [R_FILE, "city,y\na,0\n,1\n"])
+@pytest.mark.parametrize("content", [R_FILE, "city,y\na,0\n,1\n", "city\na\nNA\n", "city\na\n\\N\n"])
+def test_every_spelling_of_missing_is_one_level(tmp_path, training, content):
+    store_model(tmp_path, training)
+    assert scores(tmp_path, content) == [0.1, 0.01]
+
+
+def test_a_level_called_na_stays_one(tmp_path):
+    store_model(tmp_path, "x,city,y\n0,EU,0\n0,NA,1\n")
+    assert scores(tmp_path, "x,city\n0,EU\nNA,NA\n") == [0.1, 1]
+
+
+def test_units_must_be_those_of_training(tmp_path, caplog):
+    store_model(tmp_path, "x,z,y\n$1,0,0\n$3,0,1\n")
+    assert scores(tmp_path, "x,z\n$5,0\n7,50%\n") == [0.05, 0.12]
+    assert "'z' is in %, unlike in training" in caplog.text
+    with pytest.raises(InputError, match=r"line 2, column 'x': '€5', but in training the column was in \$"):
+        run(tmp_path, "x,z\n€5,0\n")
+
+
+def test_the_weight_of_a_libsvm_label_is_no_feature(tmp_path):
+    store_model(tmp_path, "1:2 2:1\n0:3 3:1\n")
+    assert scores(tmp_path, "1:2 2:1\n0:3 3:1\n") == scores(tmp_path, "2:1\n3:1\n") == [0.1, 1]
+    with pytest.raises(InputError, match="--label-weights or --no-label-weights"):
+        run(tmp_path, "1:2 2:1\n")
+    assert scores(tmp_path, "1:2 2:1\n", "--no-label-weights") == [0.12]
+
+
+def test_a_quantity_is_predicted_with_its_offset(tmp_path):
+    options = {"quantity": Quantity("poisson", 0), "offset": "time"}
+    encoding = load(tmp_path, "x,time,y\n1,0,3\n2,1,0\n", **options).data.encoding
+    Model(encoding, np.array([[0.5]]), np.zeros(1), "poisson").save(tmp_path / "model.json")
+    assert run(tmp_path, "time,x\n1,2\n") == [["prediction"], [repr(float(np.exp(2)))]]
+    with pytest.raises(InputError, match="lacks 'time'"):
+        run(tmp_path, "x\n2\n")
+    with pytest.raises(InputError, match="line 2, column 'time': the offset is missing"):
+        run(tmp_path, "time,x\n,2\n")
+
+
+@pytest.mark.parametrize(
+    ("quantity", "label"), [(Quantity("poisson", 0), "-1"), (Quantity("gamma", 0, False), "0")]
+)
+def test_a_label_outside_the_family_is_refused_with_its_line(tmp_path, quantity, label):
+    good, bad = "x,y\n1,2.5\n2,1\n", f"x,y\n1,2.5\n2,{label}\n"
+    expected = (
+        f"line 3, column 'y': the label is '{label}'; the {quantity.family} family needs labels that are"
+    )
+    assert expected in refusal(tmp_path, bad, quantity=quantity)
+    assert expected in refusal(
+        tmp_path, good, quantity=quantity, validation=str(write(tmp_path, bad, "other"))
+    )
+
+
+def test_validation_labels_may_end_in_a_full_stop(tmp_path):
+    other = write(tmp_path, "x,y\n1,yes.\n2,no.\n", "other")
+    loaded = load(tmp_path, "x,y\n1,no\n2,yes\n", validation=str(other))
+    assert gather(loaded.data.validation_batches())[1].tolist() == [1, 0]
+    assert "took the label 'yes.' for the class 'yes'" in loaded.description
+
+
+@pytest.mark.parametrize(
+    ("columns", "content", "expected"),
+    [
+        ([{"name": "city", "levels": ["NA", "a"]}], R_FILE, [0.1, 0.01]),
+        ([{"name": "city", "levels": ["", "a"]}], R_FILE, [0.1, 0]),
+        ([{"name": "city", "levels": ["'a'", "'b'"]}], "city,y\n'b',0\n", [0.1]),
+        ([{"name": "column 2", "fill": 0}, {"name": "zip", "fill": 0}], ",,zip,y\n0,1,007,0\n", [0.71]),
+    ],
+)
+def test_a_model_of_the_first_release_reads_rows_as_it_did(tmp_path, columns, content, expected):
+    header = [column["name"] for column in columns] + ["y"]
+    encoding = {"kind": "table", "label": "y", "weight": None, "spellings": ["0", "1"], "columns": columns}
+    encoding |= {"header": header, "named": True, "missing": []}
+    model = {"format": 1, "classes": [0, 1], "coef": [[0.01, 0.1]], "intercept": [0], "encoding": encoding}
+    write(tmp_path, json.dumps(model), "model.json")
+    assert scores(tmp_path, content) == expected
 
 
 def test_libsvm_may_be_narrower_wider_or_unlabelled(tmp_path, caplog):
