@@ -61,7 +61,7 @@ def _add_gradients(stride: Stride, coef: Floats, intercept: Floats, shares: Floa
     loss, fits, losses = stride.loss, len(shares), np.empty(shares.shape)
     for block in stride.blocks:
         rows, targets = block.rows, stride.targets[block.rows]
-        predictors = np.add(block.features.dot(coef).T, intercept, order="C")
+        predictors = np.add((block.features @ coef).T, intercept, order="C")
         if stride.offsets is not None:
             predictors += stride.offsets[rows]
         if isinstance(loss, Softmax):
