@@ -21,6 +21,8 @@ from nestdata.formats.tables import TablePart, block_rows
 # of a wide table is read in strips.
 COLUMNS_AT_ONCE = 48
 ROW_GROUP_BYTES = 2**28
+_HELD_BYTES = 2**27
+_LONG_COLUMN = 4096
 
 
 def _written_as_dictionaries(metadata: Any) -> list[str]:
@@ -39,18 +41,21 @@ class ParquetPart(TablePart):
             footer = pyarrow.parquet.ParquetFile(self._stream)
             self._metadata, schema = footer.metadata, footer.schema_arrow
             check_width(opened.source, len(schema))
-            self._file = pyarrow.parquet.ParquetFile(
-                self._stream,
-                metadata=self._metadata,
-                # Without a buffer size, each column of a row group is read whole.
-                buffer_size=2**16 if opened.handle.path else 2**19,
-                pre_buffer=False,
-                page_checksum_verification=True,
-                read_dictionary=[field.name for field in schema if is_text(field.type)],
-            )
+            self._schema = schema
             self._groups = range(*opened.cut["groups"]) if opened.cut else range(footer.num_row_groups)
             self.first_row = opened.cut["first_row"] if opened.cut else 1
             super().__init__(opened.source, "Parquet", schema, _written_as_dictionaries(self._metadata))
+
+    def _file(self, is_buffered: bool = True) -> Any:
+        """Without a buffer, each column of a row group is read whole."""
+        return pyarrow.parquet.ParquetFile(
+            self._stream,
+            metadata=self._metadata,
+            buffer_size=is_buffered * (2**16 if self._opened.handle.path else 2**19),
+            pre_buffer=False,
+            page_checksum_verification=True,
+            read_dictionary=[field.name for field in self._schema if is_text(field.type)],
+        )
 
     @contextmanager
     def _whole(self) -> Iterator[None]:
@@ -90,10 +95,11 @@ class ParquetPart(TablePart):
 
     def first_batches(self) -> Iterator[list[Any]]:
         with self._whole():
-            yield from (batch.columns for batch in self._file.iter_batches(1024, use_threads=False))
+            yield from (batch.columns for batch in self._file().iter_batches(1024, use_threads=False))
 
     def batches(self) -> Iterator[list[Any]]:
-        names = self._file.schema_arrow.names
+        names, file = self._schema.names, None
+        is_flat = len(set(names)) == len(names) and not any(field.type.num_fields for field in self._schema)
         with self._whole():
             for groups, size, rows in self._runs():
                 if size > limits.MAX_LINE_CHARACTERS * max(1, rows):
@@ -104,11 +110,21 @@ class ParquetPart(TablePart):
                 step = block_rows(len(names), size // max(1, rows))
                 if size <= ROW_GROUP_BYTES:
                     self._opened.handle.prefetch(self._span(groups[0])[0], self._span(groups[-1])[1])
-                elif len(set(names)) == len(names) > COLUMNS_AT_ONCE:
+                if is_flat and rows >= _LONG_COLUMN and max(size, 8 * rows * len(names)) <= _HELD_BYTES:
+                    yield self._by_column(groups)
+                elif size > ROW_GROUP_BYTES and len(set(names)) == len(names) > COLUMNS_AT_ONCE:
                     yield from self._through_disk(groups, step)
-                    continue
-                for batch in self._file.iter_batches(step, groups, use_threads=False):
-                    yield batch.columns
+                else:
+                    file = file or self._file()
+                    yield from (batch.columns for batch in file.iter_batches(step, groups, use_threads=False))
+
+    def _by_column(self, groups: list[int]) -> list[Any]:
+        """Twice as fast as all columns side by side, whose pages push each other out of the cache."""
+        file = self._file(is_buffered=False)
+        columns = (
+            file.read_row_groups(groups, [name], use_threads=False)[name] for name in self._schema.names
+        )
+        return [each.chunk(0) if each.num_chunks == 1 else each.combine_chunks() for each in columns]
 
     def _runs(self) -> Iterator[tuple[list[int], int, int]]:
         """Row groups with their bytes and rows. Small ones go together, lest each be a block of its own."""
@@ -122,7 +138,7 @@ class ParquetPart(TablePart):
 
     def _through_disk(self, groups: list[int], rows: int) -> Iterator[list[Any]]:
         """Decode a strip of columns at a time, then read the strips back side by side."""
-        names = self._file.schema_arrow.names
+        names, file = self._schema.names, self._file()
         with self._opened.temporary() as disk:
 
             def read_back(extents: list[tuple[int, int]]) -> Iterator[Any]:
@@ -132,7 +148,7 @@ class ParquetPart(TablePart):
             strips = []
             for start in range(0, len(names), COLUMNS_AT_ONCE):
                 chosen, extents = names[start : start + COLUMNS_AT_ONCE], []
-                for batch in self._file.iter_batches(rows, groups, chosen, use_threads=False):
+                for batch in file.iter_batches(rows, groups, chosen, use_threads=False):
                     offset, strip = disk.tell(), batch.select(chosen)
                     with pa.ipc.new_stream(disk, strip.schema) as writer:
                         writer.write_batch(strip)

@@ -209,6 +209,15 @@ def test_wide_parquet_read_in_strips_is_the_same(tmp_path, small_blocks, monkeyp
     np.testing.assert_array_equal(in_strips.labels, np.tile(Y, 30))
 
 
+def test_long_row_groups_are_read_column_by_column(tmp_path):
+    rows = np.arange(12_000)
+    columns = {"a": rows / 2, "a.b": -rows, "kind": [f"k{row // 5000}" for row in rows], "y": rows % 2}
+    loaded = load(tmp_path, as_parquet(columns, row_group_size=5000))
+    np.testing.assert_array_equal(
+        loaded.features, np.column_stack([rows / 2, -rows, np.eye(3)[rows // 5000]])
+    )
+
+
 def test_parts_are_joined_in_order_and_matched_by_name(tmp_path):
     files = {
         "part-1": "a,b,y\n1,2,no\n",
