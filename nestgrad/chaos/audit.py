@@ -1,38 +1,56 @@
 """Checks every line of a main node's audit.jsonl against the reference."""
 
-import base64
-import json
 import math
 import sys
 import threading
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from nestcore.batch import Floats
+from nestcore.errors import InputError
+from nestcore.records.audit import Answer, read_answer
 from nestgrad.chaos.follow import Follower
-from nestgrad.chaos.reference import Reference, norm
+from nestgrad.chaos.reference import Part, Reference, norm
 from nestgrad.mainnode.settings import Settings
 
-FORMAT = 1
 _POLL_S = 0.1
+_OVERFLOW = 1e290
+"""From here a sum may overflow in one order of adding and not in another."""
 
 
 def promised_error(settings: Settings) -> float:
-    if settings.scheme == "cover":
+    if settings.scheme in ("cover", "pool"):  # plain sums, with no decoding to magnify their rounding
         return 1e-13
     return 1e-9 if settings.workers <= 32 else 1e-7
+
+
+def relative_error(decoded: Floats, expected: list[Part]) -> float:
+    """That of the worst part, so that a large Hessian cannot hide a wrong gradient."""
+    *starts, size = np.cumsum([len(part.values) for part in expected])
+    if len(decoded) != size:
+        return math.inf
+    if np.isposinf(decoded).all():  # how a round says that the loss overflowed
+        return math.inf if all(norm(part.values) < _OVERFLOW for part in expected) else 0.0
+    with np.errstate(all="ignore"):
+        errors = [
+            norm(piece - part.values) / max(part.scale, sys.float_info.min)
+            for piece, part in zip(np.split(decoded, starts), expected, strict=True)
+        ]
+    return math.inf if np.isnan(errors).any() else max(errors)
 
 
 @dataclass
 class Findings:
     limit: float
     checked: int = 0
+    by_query: Counter[str] = field(default_factory=Counter)
     repeated: int = 0
     """Rounds that a resumed main node ran again."""
     unmoved: int = 0
-    """Rounds in which the gradient of the round before would have passed too."""
+    """Rounds in which the answer of the round before would have passed too."""
     wrong: int = 0
     worst_error: float = 0.0
     worst_round: int | None = None
@@ -46,7 +64,7 @@ class Audit:
         self.findings = Findings(limit)
         self._path, self._log, self._reference = path, Follower(path), reference
         self._last_round = self._highest_round = 0
-        self._last_expected: Floats | None = None
+        self._last_decoded = np.empty(0)
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._follow, name="nestgrad-audit", daemon=True)
 
@@ -73,45 +91,34 @@ class Audit:
     def _check_some(self) -> bool:
         lines = self._log.new_lines()
         for line in lines:
+            place = f"the line after round {self._last_round} in {self._path}"
             try:
-                entry = json.loads(line)
-                if entry["format"] != FORMAT:
-                    raise ValueError(f"format {entry['format']!r} is not {FORMAT}")
-                theta, decoded = (
-                    np.frombuffer(base64.b64decode(entry[key], validate=True), "<f8")
-                    for key in ("theta", "decoded")
-                )
-                if (len(theta), len(decoded) - 1) != (self._reference.parameters,) * 2:
-                    raise ValueError(f"it does not have the data's {self._reference.parameters} coefficients")
-                number = int(entry["round"])
-            except (ValueError, KeyError, TypeError) as error:
-                self._fail(f"the line after round {self._last_round} in {self._path} is unusable: {error}")
-            else:
-                self._check(number, theta, decoded)
+                self._check(read_answer(line, place))
+            except InputError as error:
+                self._fail(str(error))
+            except (ValueError, KeyError, IndexError, TypeError) as error:
+                self._fail(f"{place} cannot be checked against the data: {error!r}")
         return bool(lines)
 
-    def _check(self, number: int, theta: Floats, decoded: Floats) -> None:
-        findings = self.findings
+    def _check(self, answer: Answer) -> None:
+        findings, number, kind = self.findings, answer.round, answer.query.kind
         if number > self._last_round + 1:
             self._fail(f"round {self._last_round + 1} is missing from {self._path}")
         findings.repeated += number <= self._highest_round
-        previous = self._last_expected if number == self._last_round + 1 else None
+        previous = self._last_decoded if number == self._last_round + 1 else np.empty(0)
         self._last_round, self._highest_round = number, max(number, self._highest_round)
+        self._last_decoded = answer.decoded
 
-        with np.errstate(all="ignore"):
-            expected, scale = self._reference.evaluate(theta)
-            scale = max(scale, sys.float_info.min)
-            error = norm(decoded - expected) / scale
-            if previous is not None:
-                findings.unmoved += norm(previous - expected) / scale <= findings.limit
-        self._last_expected = expected
-        error = math.inf if math.isnan(error) else error
+        expected = self._reference.answer(answer.theta, answer.query)
+        error = relative_error(answer.decoded, expected)
+        findings.unmoved += relative_error(previous, expected) <= findings.limit
         if findings.worst_round is None or error > findings.worst_error:
             findings.worst_error, findings.worst_round = error, number
         if error > findings.limit:
             findings.wrong += 1
-            self._fail(f"wrong gradient in round {number}: off by {error:.2g}, above {findings.limit:g}")
+            self._fail(f"wrong {kind} in round {number}: off by {error:.2g}, above {findings.limit:g}")
         findings.checked += 1
+        findings.by_query[kind] += 1
 
     def _fail(self, reason: str) -> None:
         self.findings.failure = self.findings.failure or reason

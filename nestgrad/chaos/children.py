@@ -3,6 +3,7 @@
 import contextlib
 import os
 import subprocess
+import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -24,6 +25,7 @@ class Children:
     def __init__(self, environment: Mapping[str, str]) -> None:
         self._environment = environment
         self._started: list[subprocess.Popen[bytes]] = []
+        self._starting = threading.Lock()
         self._guard = subprocess.Popen(
             ["/bin/sh", "-c", _GUARD], stdin=subprocess.PIPE, stdout=subprocess.PIPE, process_group=0
         )
@@ -35,7 +37,8 @@ class Children:
     def start(self, command: Sequence[str], **streams: Any) -> subprocess.Popen[bytes]:
         streams.setdefault("stdin", subprocess.DEVNULL)
         child = subprocess.Popen(command, env=self._environment, process_group=self._guard.pid, **streams)
-        self._started = [*(other for other in self._started if other.returncode is None), child]
+        with self._starting:
+            self._started = [*(other for other in self._started if other.returncode is None), child]
         return child
 
     def close(self) -> None:

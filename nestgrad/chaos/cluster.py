@@ -1,15 +1,20 @@
 """What the runner needs of a cluster, whether it is made of processes or of containers."""
 
+import contextlib
 import secrets
+import signal
 import subprocess
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
+from nestcore.errors import RunError
 from nestgrad.chaos.children import Children, clean_environment
 from nestgrad.chaos.job import Job
 from nestgrad.chaos.links import Links
 from nestgrad.chaos.schedule import name_of
+from nestgrad.chaos.throttle import Throttle
 
 
 class Cluster(ABC):
@@ -24,6 +29,7 @@ class Cluster(ABC):
         self._token = secrets.token_urlsafe(32)
         self._children = Children({**clean_environment(), "NESTGRAD_TOKEN": self._token})
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
+        self._throttles: dict[int, Throttle] = {}
 
     def check(self) -> None:  # noqa: B027
         """Raise `InputError` if it could never start. Leaves the folder alone."""
@@ -32,7 +38,14 @@ class Cluster(ABC):
     def prepare(self) -> None:
         """Everything short of starting the nodes."""
 
+    def change_job(self, job: Job) -> None:
+        """For the main node's next start. It must be dead."""
+        self._job = job
+
     def close(self) -> None:
+        for node in list(self._throttles):
+            with contextlib.suppress(RunError):
+                self.speed_up(node)
         self._children.close()
 
     def log_of(self, node: int) -> Path:
@@ -45,12 +58,18 @@ class Cluster(ABC):
     def exit_code(self, node: int) -> int | None:
         return self._processes[node].poll()
 
+    def slow_down(self, node: int, factor: float) -> None:
+        self._throttles[node] = Throttle(partial(self.pause, node), partial(self.resume, node), factor)
+
+    def speed_up(self, node: int) -> None:
+        self._throttles.pop(node).release()
+
     @abstractmethod
     def kill(self, node: int) -> None:
         """Returns once it is dead."""
 
     @abstractmethod
-    def terminate(self, node: int) -> None: ...
+    def send_signal(self, node: int, number: signal.Signals) -> None: ...
 
     @abstractmethod
     def pause(self, node: int) -> None: ...

@@ -10,6 +10,7 @@ import os
 import re
 import secrets
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,7 @@ from typing import Any
 
 from nestcore.errors import InputError, RunError
 from nestgrad.chaos.cluster import Cluster
+from nestgrad.chaos.hanging import HANGING_MODULE
 from nestgrad.chaos.job import Job
 from nestgrad.chaos.links import RELAY_MODULE
 from nestgrad.chaos.schedule import MAIN
@@ -39,6 +41,9 @@ class ComposeCluster(Cluster):
         super().__init__(job, folder)
         self._file, self._project = file, f"nestgrad-chaos-{secrets.token_hex(4)}"
         self._compose: list[str] = []
+        self._scratch = Path()
+        self._inputs: dict[str, str] = {}
+        """Our files that the services read, each with its path in a container."""
         self._containers: dict[int, str] = {}
         self._sweeper: subprocess.Popen[bytes] | None = None
 
@@ -50,7 +55,7 @@ class ComposeCluster(Cluster):
         if not shutil.which("docker"):
             raise InputError("--compose needs the docker command; install Docker, or leave --compose out")
         program = self._find_compose()
-        scratch = Path(tempfile.mkdtemp(prefix=f"{self._project}-"))
+        self._scratch = scratch = Path(tempfile.mkdtemp(prefix=f"{self._project}-"))
         self._sweeper = subprocess.Popen(
             [sys.executable, "-P", "-m", "nestgrad.chaos.sweep", self._project, scratch],
             stdin=self._children.lifeline,
@@ -58,16 +63,13 @@ class ComposeCluster(Cluster):
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
-        self._compose = [*program, "--project-name", self._project, *self._write_files(scratch)]
+        self._compose = [*program, "--project-name", self._project, *self._write_files()]
         self._check_services(self._compose)
 
     def prepare(self) -> None:
         compose = self._compose
         log.info("starting the Compose project %s", self._project)
-        self._run([*compose, "up", "--no-start", "--no-deps", "mainnode"])
-        labels = (f"project={self._project}", "service=mainnode")
-        filters = [f"--filter=label=com.docker.compose.{label}" for label in labels]
-        self._containers[MAIN] = self._run(["docker", "ps", "--all", "--quiet", *filters]).strip()
+        self._create_main_node()
 
         # Replicas would all have the same command, and each worker needs its own name and port on the relay.
         run, relay = [*compose, "run", "--no-deps", "-T", "--name"], f"{self._project}-relay"
@@ -78,11 +80,23 @@ class ComposeCluster(Cluster):
         commands = []
         for worker, port in enumerate(ports):
             self._containers[worker] = name = f"{self._project}-worker-{worker}"
-            arguments = self._job.worker_arguments(worker, f"{relay}:{port}")
+            arguments = self._job.worker_arguments(worker, f"{relay}:{port}", self._locate)
             commands.append([*run, name, "--detach", "worker", *arguments])
         for first in range(0, len(commands), 8):
             for process in [self._spawn(command) for command in commands[first : first + 8]]:
                 self._output_of(process)
+
+    def change_job(self, job: Job) -> None:
+        super().change_job(job)
+        self._write_files()
+        self._run(["docker", "rm", "--force", self._containers[MAIN]])
+        self._create_main_node()
+
+    def _create_main_node(self) -> None:
+        self._run([*self._compose, "up", "--no-start", "--no-deps", "mainnode"])
+        labels = (f"project={self._project}", "service=mainnode")
+        filters = [f"--filter=label=com.docker.compose.{label}" for label in labels]
+        self._containers[MAIN] = self._run(["docker", "ps", "--all", "--quiet", *filters]).strip()
 
     def close(self) -> None:
         super().close()
@@ -97,8 +111,8 @@ class ComposeCluster(Cluster):
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._processes[node].wait(_SETTLE_TIMEOUT_S)
 
-    def terminate(self, node: int) -> None:
-        self._order(node, "kill", "--signal=TERM")
+    def send_signal(self, node: int, number: signal.Signals) -> None:
+        self._order(node, "kill", f"--signal={number.name}")
 
     def pause(self, node: int) -> None:
         self._order(node, "pause")
@@ -130,38 +144,47 @@ class ComposeCluster(Cluster):
             self._run(["docker", "version"])
         except RunError as error:
             raise InputError(f"--compose needs a running Docker engine, but {error}") from None
-        beside_python = Path(sys.executable).with_name("docker-compose")
-        for program in (["docker", "compose"], ["docker-compose"], [str(beside_python)]):
+        for program in (["docker", "compose"], ["docker-compose"]):
             with contextlib.suppress(RunError, FileNotFoundError):
                 self._run([*program, "version"])
                 return program
         raise InputError("--compose needs `docker compose` or `docker-compose`; install either")
 
-    def _write_files(self, scratch: Path) -> list[str]:
+    def _locate(self, path: str) -> str:
+        name = Path(os.path.abspath(path)).name
+        return self._inputs.setdefault(os.path.realpath(path), f"/chaos/input-{len(self._inputs)}/{name}")
+
+    def _write_files(self) -> list[str]:
         """Our changes to the Compose file, and the variables that stand in for the user's .env."""
-        mounts = [{"type": "bind", "source": str(self._folder), "target": _OUT, "read_only": False}]
-
-        def locate(path: str) -> str:
-            target = f"/chaos/input-{len(mounts)}/{Path(os.path.abspath(path)).name}"
-            mounts.append(
-                {"type": "bind", "source": os.path.realpath(path), "target": target, "read_only": True}
-            )
-            return target
-
+        scratch, command = (
+            self._scratch,
+            self._job.main_arguments(_OUT, f"0.0.0.0:{_MAIN_PORT}", self._locate),
+        )
+        self._job.worker_arguments(0, "", self._locate)  # which notes the files that workers read
+        inputs = [
+            {"type": "bind", "source": source, "target": target, "read_only": True}
+            for source, target in self._inputs.items()
+        ]
         # No restart policy: the schedule says when a node is back, and an exit of its own is a finding.
-        both: dict[str, Any] = {"entrypoint": ["nestgrad"], "restart": "no"}
-        both["environment"] = {"NESTGRAD_TOKEN": None}
+        both: dict[str, Any] = {"restart": "no", "environment": {"NESTGRAD_TOKEN": None}}
         both["dns"] = ["127.0.0.1"]  # or the name of a stopped container would be looked up outside
         main = {
-            "command": self._job.main_arguments(_OUT, f"0.0.0.0:{_MAIN_PORT}", locate),
+            "entrypoint": ["nestgrad"],
+            "command": command,
             "user": f"{os.getuid()}:{os.getgid()}",
-            "volumes": mounts,
+            "volumes": [
+                {"type": "bind", "source": str(self._folder), "target": _OUT, "read_only": False},
+                *inputs,
+            ],
         }
-        override = json.dumps({"services": {"mainnode": both | main, "worker": both}}, ensure_ascii=False)
+        worker = {"entrypoint": ["python", "-P", "-m", HANGING_MODULE], "volumes": inputs}
+        override = json.dumps(
+            {"services": {"mainnode": both | main, "worker": both | worker}}, ensure_ascii=False
+        )
         (scratch / "chaos.yml").write_text(override.replace("$", "$$"), encoding="utf-8")
         # The file's own mounts lead here, so that the user's runs are neither created nor exposed.
-        (scratch / "run").mkdir()
-        variables = {"DATA_DIR": scratch, "RUNS_DIR": scratch, "RUN": "run"}
+        (scratch / "run").mkdir(exist_ok=True)
+        variables = {"DATA_DIR": scratch, "RUNS_DIR": scratch, "RUN": "run", "PUBLISH_HTTP": "127.0.0.1:"}
         variables |= {"IMAGE": image} if (image := os.environ.get("NESTGRAD_IMAGE")) else {}
         (scratch / "env").write_text(
             "".join(f"NESTGRAD_{name}='{value}'\n" for name, value in variables.items())

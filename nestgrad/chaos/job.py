@@ -1,14 +1,18 @@
 """The training job under test, and the command lines of its services."""
 
 import math
+import os
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from typing import TypeAlias
 
 from nestcore.delays import Faults
-from nestgrad.chaos.schedule import name_of
+from nestgrad.chaos.schedule import name_of, zone_of
 from nestgrad.mainnode.settings import Settings
 
 ENDLESS = 10**12
+Locate: TypeAlias = Callable[[str], str]
+"""Gives the path under which a service finds one of our files."""
 
 
 @dataclass(frozen=True)
@@ -20,27 +24,47 @@ class Job:
     reading: tuple[str, ...] = ()
     """The user's options about the data, as arguments."""
     labels_file: str | None = None
+    zones: int = 0
+    workers_read: bool = False
+    """Whether the workers may open the data themselves."""
 
     @property
     def all_workers(self) -> int:
         return self.settings.workers + self.spares
 
-    def main_arguments(self, out: str, listen: str, locate: Callable[[str], str] = str) -> list[str]:
-        """`locate` gives the path under which the main node finds one of our files."""
+    def main_arguments(self, out: str, listen: str, locate: Locate = os.path.abspath) -> list[str]:
         settings = asdict(self.settings)
         intercept = "--fit-intercept" if settings.pop("fit_intercept") else "--no-fit-intercept"
-        settings |= {"labels_file": self.labels_file and locate(self.labels_file), "out": out}
+        settings |= {
+            "C": ",".join(map(str, settings.pop("Cs") or [settings["C"]])),
+            "folds": settings["folds"] or None,
+            "labels_file": self.labels_file and _place(self.labels_file, locate),
+            "out": out,
+        }
         return [
             *("mainnode", "--resume", "--audit", "--log-format=json", f"--listen={listen}", intercept),
+            *["--standard-errors"] * settings.pop("standard_errors"),
             *_flags(settings),
             *self.reading,
-            *("--", self.data if self.data.startswith("sample:") else locate(self.data)),
+            *("--", _place(self.data, locate)),
         ]
 
-    def worker_arguments(self, worker: int, connect: str) -> list[str]:
-        # A scenario may cut a worker off for any length of time.
-        values = {"connect": connect, "connect_timeout": math.inf, "name": name_of(worker)}
-        return ["worker", "--log-format=json", *_flags(values | asdict(self.faults))]
+    def worker_arguments(self, worker: int, connect: str, locate: Locate = os.path.abspath) -> list[str]:
+        trace = self.faults.delay_trace
+        values = asdict(self.faults) | {
+            "delay_trace": trace and locate(trace),
+            "connect": connect,
+            "connect_timeout": math.inf,  # a scenario may cut a worker off for any length of time
+            "name": name_of(worker),
+            "zone": zone_of(worker, self.zones) if self.zones else None,
+        }
+        sources = filter(None, (self.data, self.labels_file) if self.workers_read else ())
+        roots = [f"--data-root={_place(source, locate)}" for source in sources]
+        return ["worker", "--log-format=json", *_flags(values), *roots]
+
+
+def _place(source: str, locate: Locate) -> str:
+    return source if source.startswith("sample:") or "://" in source else locate(source)
 
 
 def _flags(values: dict[str, object]) -> list[str]:

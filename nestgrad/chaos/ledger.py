@@ -1,21 +1,22 @@
 """Who is out of action, how long each recovery took, and whether training has stalled. No clock inside.
 
 A worker is out from its fault until the main node's own logs show it back. The cluster owes progress whenever
-the main node is up and at most `tolerance` workers are out and not replaced. While it does, a fault stays in
-place until a whole round has been decoded in spite of it, so a cluster cannot pass by sitting faults out.
+the main node is up and at most `tolerance` workers are out and not replaced, and also when only one zone is
+out and the main node has said that it would survive that. While it does, a fault stays in place until a whole
+round has been decoded in spite of it, so a cluster cannot pass by sitting faults out.
 """
 
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from nestgrad.chaos.scenario import KILL, RESET
+from nestgrad.chaos.scenario import KILL, KILL_ZONE, RESET
 from nestgrad.chaos.schedule import MAIN, Fault, name_of
 
 CRASH = "crash"
 """Not scheduled: a worker exited by --crash-prob."""
 _START = "start"
-_DISCONNECTING = (KILL, RESET, CRASH)
+_DISCONNECTING = (KILL, KILL_ZONE, RESET, CRASH)
 _UNSEEN_S = 1.0
 _UNSEEN_RESTART_S = 15.0
 _LOG_RESOLUTION_S = 0.001
@@ -42,6 +43,8 @@ class Incident:
     rejoin_s: float | None = None
     excused: bool = False
     """No progress was owed during some of its recovery, so its times are not this fault's alone."""
+    is_promised: bool = False
+    """It struck a zone, whose loss the main node had said that it would survive."""
 
 
 class Ledger:
@@ -55,6 +58,8 @@ class Ledger:
         self._last_round_at, self._owed_since = now, math.inf
         self._blocked_at = now
         """When faults last kept rounds from ending, and so the logs from showing anyone back."""
+        self.survives_a_zone = False
+        """What the main node last said."""
         for node in (MAIN, *self._workers):
             self._await_start(node, now)
 
@@ -67,15 +72,16 @@ class Ledger:
         return next((i.fault.kind for i in self._open if i.fault.node == node and i.lifted is None), None)
 
     def admits(self, fault: Fault) -> bool:
-        if self.active_fault(fault.node) or (fault.wait and self._out() & {fault.node, MAIN}):
+        if any(map(self.active_fault, fault.nodes)) or (fault.wait and self._out() & {*fault.nodes, MAIN}):
             return False
         struck = {i.fault.node for i in self._open if not i.is_back and i.fault.kind != CRASH}
-        return fault.node == MAIN or len(struck - {MAIN} | {fault.node}) <= fault.at_once
+        most = max(fault.at_once, len(fault.nodes))
+        return fault.node == MAIN or len(struck - {MAIN} | {*fault.nodes}) <= most
 
     def due(self, now: float) -> list[Incident]:
         """The faults to lift now."""
         active = [i for i in self._open if i.lifted is None and now >= i.applied + i.fault.lasts_s]
-        return [i for i in active if i.survived or self._owed_since == math.inf]
+        return [i for i in active if i.survived or not (self._owed_since < math.inf or self._awaits_spare(i))]
 
     def fault_injected(self, fault: Fault, began: float, applied: float) -> Incident:
         for earlier in self._open:
@@ -83,6 +89,7 @@ class Ledger:
                 earlier.is_back = True  # as far as it will get: the new fault takes over
         slot = next((slot for slot, worker in self._seats.items() if worker == fault.node), None)
         incident = Incident(fault, began, applied, slot, began if fault.kind in (RESET, CRASH) else None)
+        incident.is_promised = bool(fault.zone) and self.survives_a_zone
         self.incidents.append(incident)
         self._open.append(incident)
         self._review(applied)
@@ -126,6 +133,11 @@ class Ledger:
         if MAIN in struck or len(struck) > self._tolerance:
             self._blocked_at = now
         for incident in self._open:
+            if self._awaits_spare(incident) and now - incident.applied > self._limits.rejoin_s:
+                return (
+                    f"stall: no spare had taken over {self._limits.rejoin_s:g} s (--rejoin-timeout) "
+                    f"after the {incident.fault.kind} of {name_of(incident.fault.node)}"
+                )
             if incident.is_back or incident.lifted is None:
                 continue
             if self._is_presumed_back(incident, now - incident.lifted):
@@ -147,6 +159,13 @@ class Ledger:
     def _out(self) -> set[int]:
         return {incident.fault.node for incident in self._open if not incident.is_back}
 
+    def _awaits_spare(self, incident: Incident) -> bool:
+        """Whether a fault is to stay until a round ends, and enough workers are left for that."""
+        if not incident.fault.until_round or incident.survived or incident.lifted is not None:
+            return False
+        out = self._out()
+        return MAIN not in out and len(self._workers) - len(out) >= self._slots - self._tolerance
+
     @staticmethod
     def _came_back(incident: Incident, since: float, at: float) -> None:
         if not incident.is_back and incident.lifted is not None and since >= incident.lifted:
@@ -159,7 +178,7 @@ class Ledger:
             return False
         if node in self._seats.values():
             return not self._signals and not disconnected and waited_s > _UNSEEN_S
-        return len(self._seats) == self._slots and waited_s > (
+        return len(self._seats) >= self._slots and waited_s > (
             _UNSEEN_RESTART_S if disconnected else _UNSEEN_S
         )
 
@@ -172,8 +191,12 @@ class Ledger:
     def _review(self, now: float) -> None:
         self._open = [incident for incident in self._open if not (incident.is_back and incident.survived)]
         out = self._out()
-        unserved = self._slots - len(set(self._seats.values()) - out)  # fewer, once spares have taken over
-        if MAIN not in out and min(len(out), unserved) <= self._tolerance:
+        # Fewer than are out, once spares have taken over.
+        unserved = self._slots - sum(
+            slot < self._slots and worker not in out for slot, worker in self._seats.items()
+        )
+        is_one_zone = any(i.is_promised and out <= set(i.fault.zone) for i in self._open)
+        if MAIN not in out and (min(len(out), unserved) <= self._tolerance or is_one_zone):
             self._owed_since = min(self._owed_since, now)
             return
         self._owed_since = math.inf

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 from nestgrad.chaos.cluster import Cluster
+from nestgrad.chaos.hanging import HANGING_MODULE
 from nestgrad.chaos.links import RELAY_MODULE
 from nestgrad.chaos.schedule import MAIN
 
@@ -24,20 +25,20 @@ class ProcessCluster(Cluster):
             arguments = self._job.main_arguments(str(self._folder), f"{self.main_host}:0")
         else:
             arguments = self._job.worker_arguments(node, f"{self.main_host}:{self.links.ports[node]}")
-        return [*_PYTHON, "nestgrad", *arguments]
+        return [*_PYTHON, "nestgrad" if node == MAIN else HANGING_MODULE, *arguments]
 
     def kill(self, node: int) -> None:
         self._processes[node].kill()
         self._processes[node].wait()
 
-    def terminate(self, node: int) -> None:
-        self._processes[node].terminate()
+    def send_signal(self, node: int, number: signal.Signals) -> None:
+        self._processes[node].send_signal(number)
 
     def pause(self, node: int) -> None:
-        self._processes[node].send_signal(signal.SIGSTOP)
+        self.send_signal(node, signal.SIGSTOP)
 
     def resume(self, node: int) -> None:
-        self._processes[node].send_signal(signal.SIGCONT)
+        self.send_signal(node, signal.SIGCONT)
 
     def resident_bytes(self, node: int) -> int | None:
         pid = self._processes[node].pid

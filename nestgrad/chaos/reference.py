@@ -1,59 +1,223 @@
-"""The gradient computed directly, by code that shares nothing with the workers' kernel."""
+"""The answer to each query, computed directly over all rows by code that shares nothing with the workers'.
 
-from collections.abc import Iterable
+An answer comes in parts, each with the norm that it would have if no row's term cancelled another's. Rounding
+errors are proportional to that norm, whereas a gradient's own norm goes to zero at the optimum.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
 
-from nestcore.batch import Batch, Floats
+from nestcore.batch import Batch, Floats, Matrix
+from nestcore.messages import GRADIENT, Query
+from nestgrad.chaos.terms import Terms, expected_terms, family_terms, log_loss_terms
+
+_SCORE_SHARE = 0.05
+"""A score is rounded too, in proportion to its own uncancelled size. So much of that size is allowed for."""
+
+
+class Part(NamedTuple):
+    values: Floats
+    scale: float
+
+
+@dataclass(frozen=True)
+class _Point:
+    """The rows at one θ, as one query sees them."""
+
+    columns: Matrix
+    magnitudes: Matrix
+    weights: Floats
+    terms: Terms
+    blur: Floats
+    """For each row, the part of its scores' rounding that is allowed for."""
+
+    def weighted(self, values: Floats) -> Floats:
+        weights = self.weights.reshape(-1, *[1] * (values.ndim - 1))
+        return np.where(weights, weights * values, 0.0)
+
+    def gradient(self) -> Part:
+        terms, slopes = self.terms, self.weighted(self.terms.slopes)
+        slope_sizes = abs(slopes) + self.weighted(terms.curvatures) * self.blur[:, None]
+        loss_size = self.weighted(terms.loss_sizes).sum() + abs(slopes).sum(axis=1) @ self.blur
+        values = np.append(self.columns.T @ slopes, self.weighted(terms.losses).sum())
+        return Part(values, norm(np.append(self.magnitudes.T @ slope_sizes, loss_size)))
+
+    def curvature_sum(self, values: Floats, left: Matrix, left_sizes: Matrix, value_sizes: Floats) -> Part:
+        """leftᵀ·values, where the values have a curvature for a factor."""
+        return Part(np.ravel(left.T @ values), norm(left_sizes.T @ (value_sizes * (1 + self.blur[:, None]))))
+
+    def hessian_parts(self) -> list[Part]:
+        curvatures, shares = self.weighted(self.terms.curvatures), self.terms.shares
+        width, outputs = self.columns.shape[1], curvatures.shape[1]
+        hessian = np.zeros((width, outputs, width, outputs))
+        for one, other in zip(*np.tril_indices(outputs), strict=True):
+            factors = curvatures[:, one]
+            if shares is not None and one != other:
+                factors = -self.weighted(shares[:, one] * shares[:, other])
+            block = self.columns.T @ (self.columns * factors[:, None])
+            hessian[:, one, :, other] = hessian[:, other, :, one] = (
+                block.toarray() if sparse.issparse(block) else block
+            )
+        counted = np.column_stack([curvatures.any(axis=1), self.weights > 0]).astype(float)
+        squares, square_sizes = (matrix * matrix for matrix in (self.columns, self.magnitudes))
+        trace = np.sum(square_sizes.T @ (curvatures * (1 + self.blur[:, None])))  # which bounds the norm
+        return [
+            Part(np.ravel((squares.T @ counted).T), norm(square_sizes.T @ counted)),
+            Part(hessian.reshape(width * outputs, -1)[np.tril_indices(width * outputs)], float(trace)),
+        ]
+
+    def changes(self, direction: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """How the scores change along a direction, and how the slopes do, with their uncancelled sizes."""
+        changes, sizes = self.columns @ direction, self.magnitudes @ abs(direction)
+        curvatures, shares = self.weighted(self.terms.curvatures), self.terms.shares
+        if shares is None:
+            return changes, sizes, curvatures * changes, curvatures * sizes
+        changes = changes - np.take_along_axis(changes, shares.argmax(axis=1)[:, None], axis=1)
+        sizes = sizes + sizes.max(axis=1, keepdims=True)
+        centred = changes - (shares * changes).sum(axis=1, keepdims=True)
+        return changes, sizes, self.weighted(shares * centred), curvatures * sizes
 
 
 class Reference:
-    def __init__(self, batches: Iterable[Batch], features: int, classes: int) -> None:
-        self._shape = features + 1, 1 if classes == 2 else classes
-        self._rows = [
-            (b.features, abs(b.features), b.labels, np.ones(b.rows) if b.weights is None else b.weights)
-            for b in batches
+    def __init__(
+        self, batches: Iterable[Batch], features: int, classes: int, power: float | None = None
+    ) -> None:
+        """`power` is that of the family's variance function, and None for the log loss."""
+        parts = list(batches)
+
+        def joined(name: str, usual: float) -> NDArray[Any]:
+            found = [(getattr(batch, name), batch.rows) for batch in parts]
+            return np.concatenate([np.full(rows, usual) if one is None else one for one, rows in found])
+
+        self._labels, self._folds = joined("labels", 0), joined("folds", 0)
+        self._weights, self._offsets = joined("weights", 1.0), joined("offsets", 0.0)
+        ones = np.ones((len(self._labels), 1))
+        if any(batch.is_sparse for batch in parts):
+            stacked = sparse.vstack([sparse.csr_array(batch.features) for batch in parts])
+            self._columns = sparse.hstack([stacked, sparse.csr_array(ones)], format="csr")
+        else:
+            self._columns = np.hstack([np.vstack([batch.features for batch in parts]), ones])
+        self._power = power
+        self._terms = log_loss_terms if power is None else partial(family_terms, power=power)
+        self._basis: tuple[list[bytes], Matrix, Matrix] | None = None
+        self.shape = features + 1, classes if classes > 2 else 1
+        self.parameters = self.shape[0] * self.shape[1]
+        self.total_weight = float(self._weights.sum())
+
+    def answer(self, theta: Floats, query: Query = GRADIENT) -> list[Part]:
+        """Raises KeyError or ValueError for a query that it does not know, or that does not fit the data."""
+        with np.errstate(all="ignore"):
+            return _QUERIES[query.kind](self, theta.reshape(self.shape), query)
+
+    def mean_squares(self) -> tuple[Floats, Floats]:
+        """Each column's weighted mean, and that of its square. The last column is the intercept's."""
+        shares = self._weights / self.total_weight
+        return self._columns.T @ shares, (self._columns * self._columns).T @ shares
+
+    def _point(
+        self, theta: Floats, query: Query, terms: Callable[[Floats, Any], Terms] | None = None
+    ) -> _Point:
+        columns, magnitudes = self._in_basis(query)
+        weights = self._weights * ~np.isin(self._folds, query.options.get("without_fold", ()))
+        scores = columns @ theta + self._offsets[:, None]
+        blur = _SCORE_SHARE * ((magnitudes @ abs(theta)).max(axis=1) + abs(self._offsets))
+        return _Point(columns, magnitudes, weights, (terms or self._terms)(scores, self._labels), blur)
+
+    def _in_basis(self, query: Query) -> tuple[Matrix, Matrix]:
+        arrays = [
+            np.ravel(query.arrays.get(name, ())) for name in ("centred", "centres", "mixed", "mixtures")
         ]
-        self.total_weight = sum(float(weights.sum()) for *_, weights in self._rows)
-        self.parameters = self._shape[0] * self._shape[1]
+        key = [array.tobytes() for array in arrays]
+        if self._basis is None or self._basis[0] != key:
+            (centred, centres, mixed, mixtures), width = arrays, self.shape[0]
+            centring, mixing = (sparse.eye_array(width, format="lil") for _ in range(2))
+            centring[-1, centred.astype(int)] = -centres
+            mixing[:, mixed.astype(int)] = mixtures.reshape(width, len(mixed))
+            columns = self._columns @ centring.tocsr()
+            self._basis = key, columns @ mixing.tocsr(), abs(columns) @ abs(mixing.tocsr())
+        return self._basis[1:]
 
-    def evaluate(self, flat_theta: Floats) -> tuple[Floats, float]:
-        """What a round should decode, and the norm it would have if no row's term cancelled another's.
+    def _gradient(self, theta: Floats, query: Query) -> list[Part]:
+        return [self._point(theta, query).gradient()]
 
-        Rounding errors are proportional to that norm. The gradient's own goes to zero at the optimum.
-        """
-        theta = flat_theta.reshape(self._shape)
-        gradient, uncancelled, loss = np.zeros(self._shape), np.zeros(self._shape), 0.0
-        for features, magnitudes, labels, weights in self._rows:
-            scores = features @ theta[:-1] + theta[-1]
-            if self._shape[1] == 1:
-                scores = np.hstack([np.zeros_like(scores), scores])
-            own = np.arange(len(labels)), labels
-            # Working with the other classes alone keeps every digit for a row that is fitted well.
-            margins = scores - scores[own][:, None]
-            margins[own] = -np.inf
-            losses = np.logaddexp(0.0, np.logaddexp.reduce(margins, axis=1))
-            residuals = np.exp(margins - losses[:, None])
-            residuals[own] = -residuals.sum(axis=1)
-            residuals = residuals[:, -self._shape[1] :] * weights[:, None]
-            for total, matrix, terms in (
-                (gradient, features, residuals),
-                (uncancelled, magnitudes, np.abs(residuals)),
-            ):
-                total[:-1] += matrix.T @ terms
-                total[-1] += terms.sum(axis=0)
-            loss += float(weights @ losses)
-        return np.append(gradient, loss), norm(np.append(uncancelled, loss))
+    def _hessian(self, theta: Floats, query: Query) -> list[Part]:
+        point = self._point(theta, query)
+        turns = np.arange(len(self._labels)) * ((5**0.5 - 1) / 2)
+        sample = replace(point, weights=point.weights * (turns % 1 < query.options.get("sample", 1)))
+        return [point.gradient(), *sample.hessian_parts()]
 
-    def curvature_bound(self) -> float:
-        """No direction curves the mean loss by more than this."""
-        squares = sum(
-            float(weights @ ((features * features).sum(axis=1) + 1)) for features, _, _, weights in self._rows
+    def _diagonal(self, theta: Floats, query: Query) -> list[Part]:
+        point = self._point(theta, query)
+        curvatures, columns, sizes = point.weighted(point.terms.curvatures), point.columns, point.magnitudes
+        return [
+            point.gradient(),
+            point.curvature_sum(curvatures, columns, sizes, curvatures),
+            point.curvature_sum(curvatures, columns * columns, sizes * sizes, curvatures),
+        ]
+
+    def _product(self, theta: Floats, query: Query) -> list[Part]:
+        point = self._point(theta, query)
+        changes, sizes, slopes, slope_sizes = point.changes(query.arrays["direction"].reshape(self.shape))
+        curved = point.weighted(point.terms.curvatures) > 0
+        moved = np.minimum(abs(changes[curved]), 1e20)
+        return [
+            point.curvature_sum(slopes, point.columns, point.magnitudes, slope_sizes),
+            Part(np.array([np.sum(moved**8)]), float(np.sum(8 * moved**7 * sizes[curved]))),
+        ]
+
+    def _fits(self, theta: Floats, query: Query) -> list[Part]:
+        fits, parts = query.options["fits"], []
+        arrays = (query.arrays[name].reshape(fits, -1) for name in ("thetas", "training", "held_out"))
+        for own_theta, *members in zip(*arrays, strict=True):
+            point = self._point(own_theta.reshape(self.shape), query)
+            training, held_out = (replace(point, weights=point.weights * one[self._folds]) for one in members)
+            totals = np.array([training.weights.sum(), held_out.weights.sum()])
+            tested = held_out.gradient()
+            parts += [training.gradient(), Part(tested.values[-1:], tested.scale), Part(totals, norm(totals))]
+        return parts
+
+    def _information(self, theta: Floats, query: Query) -> list[Part]:
+        terms = None if self._power is None else partial(expected_terms, power=self._power)
+        if query.options["design"]:
+            theta, terms = np.zeros((len(theta), 1)), partial(family_terms, power=0)
+        point = self._point(theta, query, terms)
+        if "directions" not in query.arrays:
+            return [point.gradient(), *point.hessian_parts()]
+        directions = np.moveaxis(query.arrays["directions"].reshape(*theta.shape, -1), 2, 0)
+        changes, sizes, slopes, slope_sizes = (
+            np.stack(arrays, axis=2) for arrays in zip(*map(point.changes, directions), strict=True)
         )
-        return squares / self.total_weight / 2
+        by_row, sizes_by_row = (array.reshape(len(array), -1) for array in (slopes, slope_sizes))
+        blurred = sizes * (1 + point.blur[:, None, None])
+        by_output = (0, 1), (0, 1)
+        return [
+            point.curvature_sum(by_row, point.columns, point.magnitudes, sizes_by_row),
+            Part(
+                np.tensordot(changes, slopes, by_output).ravel(),
+                norm(np.tensordot(blurred, slope_sizes, by_output)),
+            ),
+        ]
 
 
-def norm(vector: Floats) -> float:
+_QUERIES: dict[str, Callable[[Reference, Floats, Query], list[Part]]] = {
+    "gradient": Reference._gradient,
+    "centred": Reference._gradient,
+    "hessian": Reference._hessian,
+    "sampled_hessian": Reference._hessian,
+    "diagonal": Reference._diagonal,
+    "product": Reference._product,
+    "folds": Reference._fits,
+    "information": Reference._information,
+}
+
+
+def norm(array: Floats) -> float:
     """Euclidean, without the overflow that squaring would bring."""
-    largest = float(np.abs(vector).max())
-    return largest * float(np.linalg.norm(vector / largest)) if 0 < largest < np.inf else largest
+    largest = float(np.abs(array).max())
+    return largest * float(np.linalg.norm(array / largest)) if 0 < largest < np.inf else largest

@@ -13,12 +13,12 @@ from nestcore.errors import InputError
 from nestcore.limits import MAX_WORKERS
 
 FORMAT = 1
-KILL, PAUSE, PARTITION, SLOW, RESET, KILL_MAIN = KINDS = (
-    "kill", "pause", "partition", "slow", "reset", "kill-main",
+KILL, PAUSE, PARTITION, SLOW, RESET, KILL_MAIN, HANG, SLOWDOWN, KILL_ZONE = KINDS = (
+    "kill", "pause", "partition", "slow", "reset", "kill-main", "hang", "slowdown", "kill-zone",
 )  # fmt: skip
 OPTIONS = (
-    "workers", "tolerance", "spares", "scheme", "delay-shift", "delay-rate", "comm-delay", "signal-delay",
-    "fail-prob", "crash-prob", "stall-timeout", "rejoin-timeout", "max-growth",
+    "workers", "tolerance", "spares", "zones", "scheme", "delay-shift", "delay-rate", "comm-delay",
+    "signal-delay", "fail-prob", "crash-prob", "stall-timeout", "rejoin-timeout", "max-growth",
 )  # fmt: skip
 """The command's options for which a scenario may give other defaults."""
 MAX_FAULTS = 1_000_000
@@ -46,6 +46,8 @@ class Step:
     wait: bool = True
     latency: float = 0.1
     bandwidth: float = 64_000.0
+    factor: float = 10.0
+    until_round: bool = False
 
 
 @dataclass(frozen=True)
@@ -153,6 +155,8 @@ _STEP_KEYS: dict[str, tuple[Callable[[Any], bool], str]] = {
     "wait": (lambda value: isinstance(value, bool), "true or false"),
     "latency": (lambda value: _is_number(value, 0, _LONGEST_S), f"seconds from 0 to {_LONGEST_S}"),
     "bandwidth": (lambda value: _is_number(value, 1, math.inf), "1 or more bytes a second"),
+    "factor": (lambda value: _is_number(value, 1, 100), "how many times slower, from 1 to 100"),
+    "until-round": (lambda value: isinstance(value, bool), "true or false"),
 }
 
 
@@ -169,8 +173,10 @@ def _step(table: dict[str, Any], place: str) -> Step:
     for key, applies in (
         ("latency", SLOW in mix),
         ("bandwidth", SLOW in mix),
+        ("factor", SLOWDOWN in mix),
+        ("until-round", bool(set(mix) - {RESET, KILL_MAIN})),
         ("lasts", set(mix) != {RESET}),
-        ("worker", set(mix) != {KILL_MAIN}),
+        ("worker", bool(set(mix) - {KILL_MAIN, KILL_ZONE})),
     ):
         if key in table and not applies:
             raise InputError(f"{place}: {key} has no effect on {', '.join(mix)}; remove it")

@@ -4,7 +4,7 @@ import random
 from dataclasses import dataclass
 
 from nestcore.errors import InputError
-from nestgrad.chaos.scenario import KILL, KILL_MAIN, RESET, SLOW, Scenario
+from nestgrad.chaos.scenario import KILL, KILL_MAIN, KILL_ZONE, RESET, SLOW, SLOWDOWN, Scenario
 
 MAIN = -1
 """The main node, wherever a worker's number could stand."""
@@ -14,6 +14,10 @@ _RESTART_S = 1.0
 
 def name_of(node: int) -> str:
     return "main node" if node == MAIN else f"worker {node}"
+
+
+def zone_of(worker: int, zones: int) -> str:
+    return f"zone-{worker % zones}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,16 +33,29 @@ class Fault:
     """Whether it waits for its target and the main node to be back from earlier faults."""
     latency_s: float = 0.0
     bandwidth: float = 0.0
+    factor: float = 1.0
+    until_round: bool = False
+    """Whether it stays until a round has been decoded under it, even if a spare must take over first."""
+    zone: tuple[int, ...] = ()
+    """All the workers that it strikes, if it strikes a zone. The first one's number is also the zone's."""
+
+    @property
+    def nodes(self) -> tuple[int, ...]:
+        return self.zone or (self.node,)
 
     def __str__(self) -> str:
         if self.kind == RESET:
             return f"reset the connection of {name_of(self.node)}"
+        if self.zone:
+            return f"kill zone-{self.zone[0]} ({', '.join(map(name_of, self.zone))}) for {self.lasts_s:.2f} s"
+        if self.kind == SLOWDOWN:
+            return f"slow {name_of(self.node)} down {self.factor:g}× for {self.lasts_s:.2f} s"
         verb = KILL if self.kind == KILL_MAIN else self.kind
         link = f", to {self.latency_s:g} s and {self.bandwidth:g} bytes/s" if self.kind == SLOW else ""
         return f"{verb} {name_of(self.node)} for {self.lasts_s:.2f} s{link}"
 
 
-def plan(scenario: Scenario, workers: int, tolerance: int, seed: int) -> list[Fault]:
+def plan(scenario: Scenario, workers: int, tolerance: int, seed: int, zones: int = 0) -> list[Fault]:
     """Depends on its arguments alone. `workers` includes the spares."""
     # Of all that `random` offers, only this method keeps its sequence from one Python to the next.
     uniform = random.Random(f"chaos/{seed}").random
@@ -50,22 +67,28 @@ def plan(scenario: Scenario, workers: int, tolerance: int, seed: int) -> list[Fa
                 f"{scenario.name}, step {number}: there is no worker {step.worker[-1]}, only 0 to "
                 f"{workers - 1}; choose another, or raise --workers"
             )
+        if KILL_ZONE in step.fault and not zones:
+            raise InputError(f"{scenario.name}, step {number}: {KILL_ZONE} needs --zones, such as 2")
         candidates, at_once = step.worker or range(workers), min(workers, step.at_once or max(1, tolerance))
         for _ in range(step.count):
             kind = _weighted(step.fault, uniform())
             after_s, lasts_s = (low + uniform() * (high - low) for low, high in (step.after, step.lasts))
             lasts_s = 0.0 if kind == RESET else lasts_s
             clock += after_s
-            node = MAIN
-            if kind != KILL_MAIN:
+            node, zone = MAIN, list[int]()
+            if kind == KILL_ZONE:
+                node, clock = int(uniform() * zones), max(clock, *busy_until)
+                zone = list(range(node, workers, zones))
+                for worker in zone:
+                    busy_until[worker] = clock + lasts_s + _RESTART_S
+            elif kind != KILL_MAIN:
                 # Prefer a worker that should be free by then, or one long fault would hold up the rest.
                 clock = max(clock, sorted(busy_until)[-at_once], min(busy_until[w] for w in candidates))
                 free = [worker for worker in candidates if busy_until[worker] <= clock]
                 node = free[int(uniform() * len(free))]
                 busy_until[node] = clock + lasts_s + (_RESTART_S if kind == KILL and step.wait else 0.0)
-            faults.append(
-                Fault(kind, node, after_s, lasts_s, at_once, step.wait, step.latency, step.bandwidth)
-            )
+            details = step.latency, step.bandwidth, step.factor, step.until_round, tuple(zone)
+            faults.append(Fault(kind, node, after_s, lasts_s, at_once, step.wait, *details))
     return faults
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,24 +10,30 @@ from pathlib import Path
 from typing import Any
 
 from nestcore.errors import InputError
+from nestcore.records.files import RunFiles
 from nestdata.intake.training import open_training_data
 from nestdata.options import DataOptions
 from nestgrad.chaos.audit import Audit, promised_error
 from nestgrad.chaos.cluster import Cluster
-from nestgrad.chaos.job import Job
+from nestgrad.chaos.job import ENDLESS, Job
 from nestgrad.chaos.ledger import Limits
 from nestgrad.chaos.memory import summarise
+from nestgrad.chaos.optimum import check_optimum
 from nestgrad.chaos.reference import Reference
 from nestgrad.chaos.runner import Runner
 from nestgrad.chaos.schedule import Fault
+from nestgrad.chaos.terms import POWERS
 from nestgrad.chaos.verdict import judge
 from nestgrad.mainnode.run.folder import RunFolder
+from nestgrad.mainnode.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_CREEP = 1e-3
+_GD_CREEP, _NEWTON_CREEP = 1e-3, 1e-5
 """The share of a full step that the default job takes. Once θ settles, a stale gradient would look right."""
-_OWN_FILES = ("faults.jsonl", "verdict.json", "logs/main-node.log", "logs/relay.log", "logs/worker-*.log")
+_MOST_NEWTON_COEFFICIENTS = 256
+"""Beyond this, the Hessians of an endless job would fill the disk."""
+_OWN_LOGS = ("main-node.log", "relay.log", "worker-*.log")
 
 
 @dataclass(frozen=True)
@@ -37,32 +44,36 @@ class Trial:
     limits: Limits
     max_growth_mib: float | None
     creeps: bool
-    """Whether to choose a learning rate so small that training never ends."""
+    """Whether to choose an optimiser and a learning rate with which training outlasts any schedule."""
 
 
 def conduct(
-    trial: Trial, make_cluster: Callable[[Job, Path], Cluster], folder: Path, overwrite: bool
+    trial: Trial,
+    make_cluster: Callable[[Job, Path], Cluster],
+    folder: Path,
+    overwrite: bool,
+    stop: threading.Event,
 ) -> dict[str, Any]:
-    job = trial.job
+    job, files, ending = trial.job, RunFiles(folder), None
     _check_paths(job, folder, overwrite)
     with contextlib.ExitStack() as stack:
         with RunFolder(folder, job.settings, overwrite=True) as run:
-            data = open_training_data(job.data, trial.options, run.scratch)
-            reference = Reference(data.batches(), data.n_features, data.n_classes)
+            reference = _read_reference(trial, run.scratch)
             if trial.creeps:
-                curvature = reference.curvature_bound() + 1 / (job.settings.C * reference.total_weight)
-                job = replace(job, settings=replace(job.settings, learning_rate=_CREEP / curvature))
+                job, ending = _creeping(job, reference)
             cluster = stack.enter_context(contextlib.closing(make_cluster(job, folder)))
             cluster.check()
-            _clear(run)  # only now that no bad input is left to find
+            _clear(files)  # only now that no bad input is left to find
         cluster.prepare()
-        audit = Audit(run.audit, reference, promised_error(job.settings))
+        audit = Audit(files.audit, reference, promised_error(job.settings))
         stack.callback(audit.stop)
         audit.start()
-        runner = Runner(cluster, job, folder, trial.limits, audit.findings)
-        failure = runner.run(trial.schedule)
+        runner = Runner(cluster, job, files, trial.limits, audit.findings, stop)
+        failure = runner.run(trial.schedule, ending)
         duration_s = time.time() - runner.started
-    if behind := max(0, len(runner.round_times_s) - audit.findings.checked):
+    if stop.is_set():
+        raise KeyboardInterrupt
+    if (behind := len(runner.round_times_s) - audit.findings.checked) > 100:
         log.info("checking the last %d rounds", behind)
     verdict = judge(
         failure,
@@ -70,11 +81,33 @@ def conduct(
         runner.ledger.incidents,
         runner.round_times_s,
         audit.finish(),
-        summarise(runner.memory),
+        summarise(runner.memory.main_lives),
         trial.max_growth_mib,
+        summarise(runner.memory.worker_lives),
+        check_optimum(files, reference, (ending or job).settings) if files.summary.exists() else None,
     )
-    settings = job.settings.to_json() | {"spares": job.spares}
+    settings = job.settings.to_json() | {"spares": job.spares, "zones": job.zones}
     return verdict | {"duration_s": round(duration_s, 1), "data": job.data, "settings": settings}
+
+
+def _read_reference(trial: Trial, scratch: Path) -> Reference:
+    settings = trial.job.settings
+    data = open_training_data(trial.job.data, trial.options, scratch, settings.folds)
+    power = settings.power or POWERS.get(settings.family)
+    return Reference(data.batches(), data.n_features, data.n_classes, power)
+
+
+def _creeping(job: Job, reference: Reference) -> tuple[Job, Job | None]:
+    """The endless job, and the one that takes it to the optimum afterwards if that is quick."""
+
+    def changed(**settings: Any) -> Job:
+        return replace(job, settings=replace(job.settings, **settings))
+
+    if reference.parameters <= _MOST_NEWTON_COEFFICIENTS:
+        ending = changed(optimizer="newton", tol=Settings.tol, max_iter=ENDLESS)
+        return changed(optimizer="newton", learning_rate=_NEWTON_CREEP), ending
+    curvature = reference.mean_squares()[1].sum() / 2 + 1 / (job.settings.C * reference.total_weight)
+    return changed(learning_rate=float(_GD_CREEP / curvature)), None
 
 
 def _check_paths(job: Job, folder: Path, overwrite: bool) -> None:
@@ -86,9 +119,9 @@ def _check_paths(job: Job, folder: Path, overwrite: bool) -> None:
         raise InputError(f"{folder} is not empty: use --overwrite to replace the run in it, or another --out")
 
 
-def _clear(run: RunFolder) -> None:
-    run.begin()
-    for pattern in _OWN_FILES:
-        for file in run.path.glob(pattern):
-            file.unlink()
-    (run.path / "logs").mkdir(exist_ok=True)
+def _clear(files: RunFiles) -> None:
+    logs = files.folder / "logs"
+    own_logs = [file for pattern in _OWN_LOGS for file in logs.glob(pattern)]
+    for file in (*files.of_main_node, files.faults, files.verdict, *own_logs):
+        file.unlink(missing_ok=True)
+    logs.mkdir(exist_ok=True)

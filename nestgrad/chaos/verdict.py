@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+from nestcore.records.files import VERDICT_FORMAT
 from nestgrad.chaos.audit import Findings
 from nestgrad.chaos.ledger import CRASH, Incident
 from nestgrad.chaos.memory import Memory
+from nestgrad.chaos.optimum import Optimum
 from nestgrad.chaos.scenario import KINDS
 
-FORMAT = 1
 EXCUSED = "outage"
 
 
@@ -24,8 +25,11 @@ def judge(
     findings: Findings,
     memory: Memory | None,
     max_growth_mib: float | None,
+    worker_memory: Memory | None = None,
+    optimum: Optimum | None = None,
 ) -> dict[str, Any]:
     failures = [reason for reason in (findings.failure, failure) if reason]
+    incidents = [i for i in incidents if i.fault.node == i.fault.nodes[0]]  # a zone counts once
     kinds = Counter(incident.fault.kind for incident in incidents)
     injected = kinds.total() - kinds[CRASH]
     if findings.checked < len(round_times_s):
@@ -36,24 +40,27 @@ def judge(
         failures.append(
             f"the main node grew by {memory.growth_mib:.1f} MiB, above --max-growth {max_growth_mib:g}"
         )
+    if optimum and optimum.converged and not optimum.excess <= optimum.limit:
+        failures.append(f"the run says that it converged, but its objective can fall by {optimum.excess:.2g}")
     groups = {
         kind: [i for i in incidents if i.fault.kind == kind and not i.excused] for kind in (*KINDS, CRASH)
     }
     groups[EXCUSED] = [incident for incident in incidents if incident.excused]
     return {
-        "format": FORMAT,
+        "format": VERDICT_FORMAT,
         "passed": not failures,
         "failures": failures,
         "faults": {"planned": planned, "injected": injected, "by_kind": dict(sorted(kinds.items()))},
         "rounds": {
             "checked": findings.checked,
+            "by_query": dict(sorted(findings.by_query.items())),
             "wrong": findings.wrong,
             "repeated": findings.repeated,
             "unmoved": findings.unmoved,
             "time_s": _spread(round_times_s),
         },
         "error": {
-            "worst": findings.worst_error if math.isfinite(findings.worst_error) else "inf",
+            "worst": _number(findings.worst_error),
             "round": findings.worst_round,
             "limit": findings.limit,
         },
@@ -67,7 +74,13 @@ def judge(
             if group
         },
         "memory": memory and asdict(memory),
+        "worker_memory": worker_memory and asdict(worker_memory),
+        "model": optimum and {name: _number(value) for name, value in asdict(optimum).items()},
     }
+
+
+def _number(value: float) -> float | str:
+    return value if math.isfinite(value) else "inf"
 
 
 def _spread(seconds: Sequence[float]) -> dict[str, float] | None:
@@ -83,8 +96,8 @@ def _spread(seconds: Sequence[float]) -> dict[str, float] | None:
 
 
 def describe(verdict: dict[str, Any]) -> list[str]:
-    faults, rounds, error, memory = (verdict[key] for key in ("faults", "rounds", "error", "memory"))
-    lines = [f"FAILED: {reason}" for reason in verdict["failures"]] or ["PASSED: no wrong gradient, no stall"]
+    faults, rounds, error, model = (verdict[key] for key in ("faults", "rounds", "error", "model"))
+    lines = [f"FAILED: {reason}" for reason in verdict["failures"]] or ["PASSED: no wrong result, no stall"]
     kinds = ", ".join(f"{count} {kind}" for kind, count in faults["by_kind"].items())
     count = f"{faults['injected']}"
     if faults["injected"] < faults["planned"]:
@@ -93,6 +106,8 @@ def describe(verdict: dict[str, Any]) -> list[str]:
         "faults": f"{count} ({kinds})" if kinds else count,
         "rounds": "{checked} checked, {wrong} wrong, {repeated} run again after a resume".format_map(rounds),
     }
+    if rounds["by_query"]:
+        facts["queries"] = ", ".join(f"{count} {kind}" for kind, count in rounds["by_query"].items())
     if rounds["time_s"]:
         facts["round time"] = "median {}, p95 {}, max {}".format(*_milliseconds(rounds["time_s"])) + " ms"
     if rounds["checked"]:
@@ -100,13 +115,17 @@ def describe(verdict: dict[str, Any]) -> list[str]:
             f"{float(error['worst']):.2g} in round {error['round']} (limit {error['limit']:g})"
         )
     if rounds["unmoved"]:
-        facts["caution"] = f"θ moved so little in {rounds['unmoved']} rounds that a stale gradient would pass"
-    if memory:
-        facts["main node"] = (
-            "{start_mib:.1f} to {end_mib:.1f} MiB over {span_s:.0f} s, peak {peak_mib:.1f} MiB".format_map(
-                memory
-            )
+        facts["caution"] = f"θ moved so little in {rounds['unmoved']} rounds that a stale result would pass"
+    if model:
+        state = "converged" if model["converged"] else "NOT converged"
+        facts["model"] = (
+            f"{state}, objective {float(model['objective']):.10g}, which an independent descent lowers by "
+            f"{float(model['excess']):.2g}"
         )
+    sizes = "{start_mib:.1f} to {end_mib:.1f} MiB over {span_s:.0f} s, peak {peak_mib:.1f} MiB"
+    for name, key in (("main node", "memory"), ("a worker", "worker_memory")):
+        if verdict[key]:
+            facts[name] = sizes.format_map(verdict[key])
     facts |= {"seed": verdict["seed"], "replay": verdict["replay"]}
     if verdict["out"]:
         facts["logs"] = verdict["out"]
@@ -126,3 +145,17 @@ def describe(verdict: dict[str, Any]) -> list[str]:
 
 def _milliseconds(spread: dict[str, float] | None) -> list[str]:
     return [f"{1e3 * seconds:.0f}" for seconds in spread.values()] if spread else ["-"] * 3
+
+
+def describe_all(verdicts: list[dict[str, Any]]) -> list[str]:
+    """Of trials that ran side by side, each under its scheme's name, and then their totals."""
+    lines = []
+    for verdict in verdicts:
+        lines += [f"== {verdict['settings']['scheme']} ==", *describe(verdict), ""]
+    failed = [verdict["settings"]["scheme"] for verdict in verdicts if not verdict["passed"]]
+    faults, checked, wrong = (
+        sum(verdict[part][name] for verdict in verdicts)
+        for part, name in (("faults", "injected"), ("rounds", "checked"), ("rounds", "wrong"))
+    )
+    outcome = f"FAILED under {', '.join(failed)}" if failed else "PASSED under every scheme"
+    return [*lines, f"{outcome}: {faults:,} faults, {checked:,} rounds checked, {wrong:,} wrong"]

@@ -1,9 +1,10 @@
 import os
 import signal
+from pathlib import Path
 
 import pytest
 
-from tests.containers.compose import COMPOSE
+from tests.containers.compose import compose_program
 from tests.containers.engine import CONTAINER_MARKS, copy_project, docker, inspect
 from tests.nestgrad.chaos.runs import (
     EVERY_KIND_ONCE,
@@ -24,7 +25,7 @@ def environment(request, tmp_path):
 
     def environment(version):
         (scratch := tmp_path / "scratch").mkdir()
-        path = f"{COMPOSE[version].parent}{os.pathsep}{os.environ['PATH']}"
+        path = f"{Path(compose_program(version)).parent}{os.pathsep}{os.environ['PATH']}"
         tag = request.getfixturevalue("image")
         return os.environ | {"NESTGRAD_IMAGE": tag, "PATH": path, "TMPDIR": str(scratch)}
 
@@ -56,6 +57,7 @@ def test_containers_survive_every_kind_of_fault(tmp_path, environment):
     assert (verdict["cluster"], verdict["faults"]["by_kind"]) == ("compose", EVERY_KIND_ONCE)
     assert 0 < verdict["error"]["worst"] < 1e-9
     assert all(times["rejoin_s"] for times in verdict["recovery"].values())
+    assert verdict["model"]["converged"]
     assert verdict["memory"]["end_mib"] > 20
     assert project_of(out).startswith("nestgrad-chaos-")
     assert is_removed(project_of(out))

@@ -6,10 +6,11 @@ import subprocess
 
 import numpy as np
 
+from nestgrad.chaos.scenario import KINDS
 from tests.support import NESTGRAD, nestgrad, wait_until
 
 PATIENT = ("--stall-timeout=60", "--rejoin-timeout=120")
-EVERY_KIND_ONCE = {"kill": 1, "kill-main": 1, "partition": 1, "pause": 1, "reset": 1, "slow": 1}
+EVERY_KIND_ONCE = dict.fromkeys(KINDS, 1)
 LONG_PAUSE = 'fault = "pause"\nworker = 1\nafter = 0\nlasts = 600'
 
 

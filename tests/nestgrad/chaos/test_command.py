@@ -4,8 +4,8 @@ import os
 import pytest
 
 from nestgrad.chaos.scenario import shipped_names
+from nestgrad.cli import main
 from nestgrad.cli.logs import PACKAGES
-from nestgrad.cli.main import _run
 from tests.nestgrad.chaos.runs import write_scenario
 
 
@@ -17,7 +17,7 @@ def run(capsys, tmp_path, monkeypatch):
             monkeypatch.setattr(logger, name, getattr(logger, name))
 
     def run(*arguments, expect=0):
-        assert _run(["chaos", *map(str, arguments)]) == expect
+        assert main.run(["chaos", *map(str, arguments)]).exit_code == expect
         return capsys.readouterr()
 
     return run
@@ -40,7 +40,7 @@ def test_the_command_line_overrides_the_scenario(run):
         lines = run("--scenario=soak", "--dry-run", *options).out.splitlines()
         return {line.split("worker ")[1][0] for line in lines if "worker" in line}
 
-    assert targets() == set("012345678")
+    assert targets() == set("012345")
     assert targets("--workers=2", "--spares=0") == {"0", "1"}
 
 
@@ -64,6 +64,8 @@ def test_a_bad_option_in_a_scenario_is_blamed_on_its_file(run, tmp_path, option,
     [
         (["--scenario=sook"], "give a TOML file or one of outage, random"),
         (["--tolerance=9"], "--tolerance must be from 0 to 5"),
+        (["--delay-trace=absent.csv"], "cannot read the delay trace absent.csv"),
+        (["--scheme=all", "absent.csv"], "absent.csv"),
         (["--fail-prob=1"], "no round could ever end"),
         (["absent.csv"], "absent.csv"),
         (["-"], "can be read only once"),

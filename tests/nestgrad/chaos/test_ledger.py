@@ -133,3 +133,24 @@ def test_a_worker_that_a_spare_has_replaced_excuses_no_silence():
     ledger.worker_joined(4, 0, 2.5)
     strike(ledger, "pause", 1, at=3)
     assert ledger.time_passed(13).startswith("stall: no round for 10 s")
+
+
+@pytest.mark.parametrize("is_promised", [True, False])
+def test_the_main_node_is_held_to_its_word_about_zones(is_promised):
+    ledger = training()
+    ledger.survives_a_zone = is_promised
+    assert ledger.admits(Fault("kill-zone", 1, zone=(1, 3)))
+    for worker in (1, 3):
+        ledger.fault_injected(Fault("kill-zone", worker, zone=(1, 3)), 3, 3)
+    assert len(ledger.due(4)) == (0 if is_promised else 2)
+    assert bool(ledger.time_passed(13)) == is_promised
+
+
+@pytest.mark.parametrize("spares", [0, 1])
+def test_a_fault_may_stay_until_a_spare_has_taken_over_if_there_is_one(spares):
+    ledger = training(workers=4 + spares)
+    strike(ledger, "pause", 0, at=3, lasts_s=500)
+    hang = ledger.fault_injected(Fault("hang", 1, until_round=True), 3, 3)
+    assert ledger.due(62) == ([] if spares else [hang])
+    assert ledger.time_passed(62) is None
+    assert ("no spare had taken over 60 s" in (ledger.time_passed(64) or "")) == bool(spares)

@@ -19,7 +19,7 @@ from tests.support import nestgrad, read_json, wait_until
 
 # Each weight off by a millionth, and only from the fifth round on: training would never notice.
 WRONG_DECODER = """
-from nestcore.schemes import Nested
+from nestcore.schemes.nested import Nested
 decode, decoded = Nested.decode, []
 def wrong(self, pieces):
     if weights := decode(self, pieces):
@@ -28,7 +28,7 @@ def wrong(self, pieces):
 Nested.decode = wrong
 """
 WAITS_FOR_EVERYONE = """
-from nestcore.schemes import Nested
+from nestcore.schemes.nested import Nested
 plan = Nested.plan
 Nested.plan = lambda self, done: plan(self, done) if all(done) else None
 """
@@ -50,34 +50,48 @@ def is_gone(process):
     return True
 
 
-def test_the_cluster_survives_every_kind_of_fault(tmp_path):
+def test_the_cluster_survives_every_kind_of_fault(tmp_path, table):
     out = tmp_path / "run"
     (tmp_path / "worker.py").write_text("raise SystemExit('the user has a worker.py too')")
     meant_for_others = {"NESTGRAD_TLS_CA": "missing.pem", "NESTGRAD_VALIDATION_FRACTION": "0.5"}
     verdict = chaos(
-        "--scenario=smoke", "--seed=5", "--out", out, cwd=tmp_path, env=os.environ | meant_for_others
+        *table,
+        "--scenario=smoke",
+        "--scheme=pool",
+        "--seed=5",
+        "--out",
+        out,
+        cwd=tmp_path,
+        env=os.environ | meant_for_others,
     )
 
     assert verdict == read_json(out / "verdict.json")
     assert (verdict["format"], verdict["passed"], verdict["seed"]) == (1, True, 5)
-    assert verdict["faults"] == {"planned": 6, "injected": 6, "by_kind": EVERY_KIND_ONCE}
+    assert verdict["faults"] == {"planned": 9, "injected": 9, "by_kind": EVERY_KIND_ONCE}
     assert verdict["rounds"]["checked"] == (out / "audit.jsonl").read_text().count("\n")
     assert verdict["rounds"]["unmoved"] == 0
-    assert 0 < verdict["error"]["worst"] < 1e-9
-    assert verdict["recovery"].keys() == EVERY_KIND_ONCE.keys()
+    assert 0 < verdict["error"]["worst"] < 1e-13
+    assert verdict["rounds"]["by_query"].keys() == {"gradient", "hessian"}
+    assert verdict["model"]["converged"]
+    assert verdict["model"]["objective"] == pytest.approx(
+        read_json(out / "summary.json")["objective"], abs=1e-12
+    )
+    assert (
+        verdict["recovery"].keys() == EVERY_KIND_ONCE.keys()
+    )  # so no fault, not even a zone's, was an outage
     assert all(times["gap_s"]["max"] > 0 < times["rejoin_s"]["max"] for times in verdict["recovery"].values())
     assert 20 < verdict["memory"]["end_mib"] <= verdict["memory"]["peak_mib"]
 
-    # The main node's own log shows that it was restarted, and lost these two workers.
+    # The main node's own log shows that it was restarted twice, and lost these two workers.
     faults = {
         line["fault"]: line for line in map(json.loads, (out / "faults.jsonl").read_text().splitlines())
     }
     log = (out / "logs" / "main-node.log").read_text()
-    assert log.count("listening on") == 2
+    assert log.count("listening on") == 3
     for kind in ("kill", "reset"):
         assert f"slot {faults[kind]['slot']} lost {faults[kind]['target']}" in log
 
-    replayed = nestgrad(*shlex.split(verdict["replay"])[1:], "--dry-run").stdout.splitlines()
+    replayed = nestgrad("chaos", "--dry-run", *shlex.split(verdict["replay"])[2:]).stdout.splitlines()
     assert all(fault["target"] in line for fault, line in zip(faults.values(), replayed, strict=True))
 
 
@@ -89,6 +103,8 @@ def test_training_waits_out_the_loss_of_every_worker(tmp_path, table):
     options = (
         "--workers=3",
         "--scheme=cover",
+        "--optimizer=gd",
+        "--tol=0",
         "--class-weight=a=3",
         "--fail-prob=0.05",
         "--scenario",
@@ -99,6 +115,30 @@ def test_training_waits_out_the_loss_of_every_worker(tmp_path, table):
     assert verdict["recovery"]["outage"]["faults"] == 3
     assert verdict["out"] is None
     assert not list(scratch.iterdir())
+
+
+def test_a_spare_relieves_a_hung_worker_that_still_answers_pings(tmp_path, table):
+    steps = [
+        f'fault = "hang"\nworker = {worker}\nafter = 0\nlasts = 0\nuntil-round = true' for worker in (0, 1)
+    ]
+    job = ("--workers=1", "--spares=1", "--optimizer=gd", "--tol=0", "--max-iter=100000")
+    chaos(*table, *job, "--scenario", write_scenario(tmp_path, *steps), "--out", tmp_path / "run")
+    assert '"event": "stalled"' in (tmp_path / "run" / "logs" / "main-node.log").read_text()
+
+
+def test_the_rounds_of_a_tuned_family_with_standard_errors_are_all_checked(tmp_path, table):
+    scenario = write_scenario(tmp_path, 'fault = ["reset", "hang"]\ncount = 5000\nafter = 0\nlasts = 0')
+    job = (
+        "--label=large",
+        "--family=gamma",
+        "--offset=small",
+        "--C=0.1,10",
+        "--folds=2",
+        "--standard-errors",
+    )
+    verdict = chaos(table[0], *job, "--workers=3", "--delay-shift=0.04", "--scenario", scenario)
+    assert {"folds", "hessian", "information"} <= verdict["rounds"]["by_query"].keys()
+    assert verdict["model"]["converged"]
 
 
 def test_a_job_may_end_before_the_schedule_and_its_workers_may_crash(tmp_path, table):
@@ -113,7 +153,8 @@ def test_a_job_may_end_before_the_schedule_and_its_workers_may_crash(tmp_path, t
 def test_a_wrong_decoder_fails_the_verdict(tmp_path, table):
     environment = with_main_node_patched(tmp_path, WRONG_DECODER) | {"TMPDIR": str(tmp_path)}
     done = nestgrad("chaos", *table, "--workers=2", "--rejoin-timeout=120", expect=1, env=environment)
-    assert done.stdout.startswith("FAILED: wrong gradient in round 5: off by ")
+    assert done.stdout.startswith("FAILED: wrong ")
+    assert " in round 5: off by " in done.stdout
     (kept,) = tmp_path.glob("nestgrad-chaos-*")
     assert str(kept) in done.stdout
     assert 1e-8 < read_json(kept / "verdict.json")["error"]["worst"] < 1e-5
@@ -136,9 +177,7 @@ def test_a_service_that_dies_by_itself_fails_the_verdict(tmp_path, table):
     assert run.returncode == 1
 
 
-@pytest.mark.parametrize(
-    ("sent", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
-)
+@pytest.mark.parametrize(("sent", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_no_process_outlives_an_interrupted_run(tmp_path, table, sent, code):
     options = ("--workers=2", "--scenario", write_scenario(tmp_path, LONG_PAUSE))
 

@@ -71,6 +71,9 @@ def test_a_bad_file_is_refused_with_its_name(tmp_path, content, message):
         ('fault = "kill"\nlasts = "2s"', "lasts must be"),
         ('fault = "slow"\nbandwidth = 0', "bandwidth must be"),
         ('fault = "kill"\nlatency = 1', "latency has no effect on kill"),
+        ('fault = "kill"\nfactor = 3', "factor has no effect on kill"),
+        ('fault = "slowdown"\nfactor = 0.5', "factor must be"),
+        ('fault = "kill-zone"', "kill-zone needs --zones"),
         ('fault = "kill-main"\nworker = 1', "worker has no effect on kill-main"),
     ],
 )
@@ -94,10 +97,17 @@ def test_overlapping_faults_strike_different_workers(tmp_path, seed):
     assert sorted(fault.node for fault in plan(load(str(path)), 6, 2, seed)) == list(range(6))
 
 
-def test_one_main_node_lives_through_a_thousand_faults_of_the_soak():
-    faults = plan(load("soak"), 9, 3, seed=0)
+def test_the_loss_of_a_zone_strikes_all_its_workers(tmp_path):
+    faults = plan(
+        load(str(write_scenario(tmp_path, 'fault = "kill-zone"\ncount = 30'))), 7, 1, seed=0, zones=3
+    )
+    assert {fault.nodes for fault in faults} == {(0, 3, 6), (1, 4), (2, 5)}
+
+
+def test_one_main_node_lives_through_nearly_all_faults_of_the_soak():
+    faults = plan(load("soak"), 9, 3, seed=0, zones=3)
     assert {fault.kind for fault in faults} == set(KINDS)
-    assert MAIN not in {fault.node for fault in faults[-1000:]}
+    assert MAIN not in {fault.node for fault in faults[-1950:]}
     assert {fault.at_once for fault in faults} == {3}
 
 

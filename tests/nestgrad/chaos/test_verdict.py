@@ -6,6 +6,7 @@ import pytest
 from nestgrad.chaos.audit import Findings
 from nestgrad.chaos.ledger import Incident
 from nestgrad.chaos.memory import MIB, summarise
+from nestgrad.chaos.optimum import Optimum
 from nestgrad.chaos.schedule import Fault
 from nestgrad.chaos.verdict import describe, judge
 
@@ -44,6 +45,7 @@ def test_recovery_is_given_by_kind_and_outages_apart():
     ("changes", "reason"),
     [
         ({"incidents": []}, "training ended before the first fault"),
+        ({"optimum": Optimum(True, 0.5, 1e-3, 1e-7)}, "the run says that it converged, but"),
         ({"round_times_s": [0.02] * 4}, "4 rounds were decoded, but only 3 were checked"),
         ({"findings": Findings(1e-9, checked=3, worst_error=math.inf, failure="wrong")}, "wrong"),
     ],
