@@ -26,6 +26,7 @@ from nestgrad.chaos.terms import POWERS
 from nestgrad.chaos.verdict import judge
 from nestgrad.mainnode.run.folder import RunFolder
 from nestgrad.mainnode.settings import Settings
+from nestgrad.mainnode.statistics.modelling import for_family
 
 log = logging.getLogger(__name__)
 
@@ -92,7 +93,7 @@ def conduct(
 
 def _read_reference(trial: Trial, scratch: Path) -> Reference:
     settings = trial.job.settings
-    data = open_training_data(trial.job.data, trial.options, scratch, settings.folds)
+    data = open_training_data(trial.job.data, for_family(trial.options, settings), scratch, settings.folds)
     power = settings.power or POWERS.get(settings.family)
     return Reference(data.batches(), data.n_features, data.n_classes, power)
 
