@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# pip compiles what it installs, but not an editable checkout, and Python may be told not to cache either.
+COMPILE := $(BIN)/python -m compileall -q nestgrad nestgrad/mainnode/ nestgrad/worker/ nestdata nestcore
 
 .PHONY: demo install test test-deployments lint proto bench clean
 
@@ -41,8 +43,10 @@ $(BIN)/python:
 
 $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .
+	@$(COMPILE)
 	@touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[$*]'
+	@$(COMPILE)
 	@touch $@ $(VENV)/.runtime

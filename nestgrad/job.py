@@ -16,6 +16,7 @@ from nestcore.limits import MAX_PARAMETERS
 from nestcore.messages import Problem, Query
 from nestcore.queries import custom
 from nestcore.schemes import make_scheme
+from nestcore.schemes.nested import Nested
 from nestgrad.mainnode.cluster import instructions
 from nestgrad.mainnode.cluster.round import Outcome
 from nestgrad.mainnode.loading.arrays import load_arrays
@@ -130,7 +131,7 @@ def open_job(
             "function": function,
             "probe": custom.to_text(b"".join(encode_segments(probe, 0))),
             # Plain sums do not magnify a difference, so they allow single precision on unlike processors.
-            "agreement": 1e-8 if scheme.coefficients(0) else 1e-5,
+            "agreement": 1e-8 if isinstance(scheme, Nested) else 1e-5,
         }
         problem = Problem(dataset.features, 0, custom.NAME, options)
         requires = dataset.requires | {f"loss:{custom.NAME}"}
