@@ -76,34 +76,50 @@ class Faults:
 
 
 def read_trace(path: str | os.PathLike[str]) -> list[list[float]]:
-    """Rows of seconds, from comma-separated text. A first line of names is skipped."""
+    """Rows of seconds, from a table as NumPy, pandas, R or a spreadsheet saves it."""
     where = f"the delay trace {os.fspath(path)}"
     try:
-        with open(path, newline="", encoding="utf-8-sig") as file:
-            lines = [(number, cells) for number, cells in enumerate(csv.reader(file), 1) if any(cells)]
+        with open(path, encoding="utf-8-sig") as file:
+            texts = {n: text.strip("\n ") for n, text in enumerate(file, 1) if text.strip()[:1] not in "#"}
+        delimiter = next((mark for mark in ";\t," if mark in next(iter(texts.values()), "")), " ")
+        lines = {
+            number: next(
+                csv.reader([text.removesuffix(delimiter)], delimiter=delimiter, skipinitialspace=True)
+            )
+            for number, text in texts.items()
+        }
     except OSError as error:
         raise InputError(f"cannot read {where}: {error.strerror}") from None
     except (UnicodeError, csv.Error):
-        raise InputError(f"{where} is not comma-separated UTF-8 text") from None
-    if lines and all(_is_name(cell) for cell in lines[0][1]):
-        del lines[0]
+        raise InputError(f"{where} is not a table in UTF-8 text") from None
+    first_number, first = next(iter(lines.items()), (0, []))
+    start = int(bool(first) and first[0].lower() in ("", "round", "index"))  # a column that numbers the rows
+    if lines and _is_header(first[start:]):
+        del lines[first_number]
+    else:
+        start = 0
     if not lines:
         raise InputError(f"{where} has no rows; it needs a row per round and a column per worker")
-    for number, cells in lines:
-        if len(cells) != len(lines[0][1]):
-            found, first = counted(len(cells), "column"), len(lines[0][1])
-            raise InputError(f"{where} has {found} on line {number}, and {first:,} on line {lines[0][0]}")
-        for column, cell in enumerate(cells, 1):
+    for number, cells in lines.items():
+        if len(cells) != len(first):
+            found = counted(len(cells), "column")
+            raise InputError(
+                f"{where} has {found} on line {number}, and {len(first):,} on line {first_number}"
+            )
+        for column, cell in enumerate(cells[start:], start + 1):
             if not _is_seconds(cell):
                 raise InputError(
                     f"{where} has {quoted(cell)} on line {number}, column {column}; "
-                    "it needs numbers of seconds, 0 or more, with commas between them"
+                    "it needs numbers of seconds, 0 or more"
                 )
-    return [[float(cell) for cell in cells] for _, cells in lines]
+    return [[float(cell) for cell in cells[start:]] for cells in lines.values()]
 
 
-def _is_name(cell: str) -> bool:
-    return cell.strip()[:1].isalpha() and cell.strip().lower() not in ("nan", "inf")
+def _is_header(cells: list[str]) -> bool:
+    """Names, or the numbers 0, 1, 2, … that pandas gives to columns without any."""
+    if len(cells) > 1 and cells == [str(column) for column in range(len(cells))]:
+        return True
+    return bool(cells) and all(cell[:1].isalpha() and cell.lower() not in ("nan", "inf") for cell in cells)
 
 
 def _is_seconds(cell: str) -> bool:

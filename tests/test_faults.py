@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.support import read_json, read_rounds, wait_until
+from tests.support import nestgrad, read_json, read_rounds, wait_until
 
 DESCENT = ["--optimizer", "gd", "--learning-rate", 0.01, "--tol", 0]
 ENDLESS = [*DESCENT, "--max-iter", 10**9]
@@ -29,7 +29,7 @@ def finish(services, *arguments):
     assert [line["round"] for line in read_rounds(services.out)] == list(range(1, steps + 1))
 
 
-@pytest.mark.parametrize("scheme", ["nested", "cover"])
+@pytest.mark.parametrize("scheme", ["nested", "cover", "pool"])
 def test_a_kill_a_freeze_and_a_dead_main_node_leave_the_iterates_exact(services, scheme):
     job = ["--workers", 4, "--tolerance", 2, "--scheme", scheme]
     workers = services.workers(4, "--delay-shift", 0.005)
@@ -46,24 +46,28 @@ def test_a_kill_a_freeze_and_a_dead_main_node_leave_the_iterates_exact(services,
     workers[1].send_signal(signal.SIGCONT)
     finish(services, *job)
     assert [worker.wait(30) for worker in workers[1:]] == [0, 0, 0]
-    assert all(worker.log().count("3 shards, 0 downloaded") == 1 for worker in workers[1:])
+    if scheme != "pool":  # which has made new copies meanwhile
+        assert all(worker.log().count("3 shards, 0 downloaded") == 1 for worker in workers[1:])
 
 
-def test_a_frozen_worker_loses_its_slot_to_a_spare_and_wakes_as_one(services):
-    main = services.main_node("--workers", 1, *ENDLESS)
-    (sleeper,) = services.workers(1, "--delay-shift", 0.005)
+def test_a_hung_worker_gives_way_to_a_spare_and_becomes_one(services):
+    main = services.main_node("--workers", 2, "--scheme", "uncoded", *ENDLESS)
+    (hung,) = services.workers(1, "--delay-shift", 1e6, "--name", "hung")
+    says(hung, "ready in slot 0")
+    services.workers(2)
     services.more_rounds(3)
-    (spare,) = services.workers(1, "--delay-shift", 0.005)
-    says(spare, "waiting as a spare")
-    sleeper.send_signal(signal.SIGSTOP)
-    says(spare, "ready in slot 0")
-    services.more_rounds(3)
-    sleeper.send_signal(signal.SIGCONT)
-    says(sleeper, "waiting as a spare")
-    services.more_rounds(3)
+    assert "slot 0 holds round 1 up: nothing from hung" in main.log()
+    says(hung, "waiting as a spare")
     main.terminate()
     assert main.wait(30) == 143
-    finish(services, "--workers", 1)
+    finish(services, "--workers", 2, "--scheme", "uncoded")
+
+
+def test_workers_that_crash_for_ever_end_the_run_with_a_checkpoint(services):
+    job = ["--workers", 2, "--crash-prob", 0.99999, "--wait-timeout", 2, "--out", services.out]
+    failed = nestgrad("train", services.data, "--label", "label", *job, expect=1)
+    assert "gave up after 2 s of workers coming and going" in failed.stderr
+    assert (services.out / "checkpoint.npz").exists()
 
 
 def test_too_few_workers_end_in_a_checkpoint_that_can_be_resumed(services):

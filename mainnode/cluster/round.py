@@ -156,6 +156,11 @@ class Round(ABC):
         self._spoke(index, slot, now)
         return self._answered(index, request, result.vector, now)
 
+    def has_worked(self, index: int, now: float) -> bool:
+        """Whether the slot has just finished a task or answered, rather than only skipped a task."""
+        slot = self.slots[index]
+        return bool(slot.asked) or slot.progress_s[-1:] == [now - self.started_at]
+
     def time_passed(self, now: float) -> Orders:
         orders: Orders = []
         if now >= self._results_due:

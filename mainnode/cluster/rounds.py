@@ -82,16 +82,14 @@ class Rounds:
     def report_arrived(self, member: Member, report: m.Report, now: float) -> None:
         round = self.round
         if isinstance(report, m.Progress | m.Result):
-            if not member.working or member.slot is None:
-                return  # left over from an earlier lease
-            was_stalled, member.stalled = member.stalled, False
-            if round is None or report.round != round.number:
-                pass  # too late
-            elif isinstance(report, m.Progress):
+            if not (member.working and round and report.round == round.number) or member.slot is None:
+                return  # too late, or left over from an earlier lease
+            if isinstance(report, m.Progress):
                 self._dispatch(round.task_finished(member.slot, now))
             else:
                 self._result_arrived(member, member.slot, round, report, now)
-            if was_stalled:
+            if member.stalled and round.has_worked(member.slot, now):
+                member.stalled = False
                 self.restaff(now)
         elif isinstance(report, m.Ready) and report.lease == member.lease > 0:
             self._tasks_loaded(member, report, now)

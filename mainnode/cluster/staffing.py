@@ -5,13 +5,14 @@ change places for the sake of zones only if rounds can do without both. And a po
 new ones are loaded.
 """
 
+import itertools
 import math
 import statistics
 from collections import Counter
 from collections.abc import Callable, Collection
 
 from nestcore import messages as m
-from nestcore.wording import counted, listed
+from nestcore.wording import counted, listed, quoted
 
 from . import zones
 from .instructions import Announce, Expel, Instruction, Job, Send, name_slots
@@ -51,7 +52,7 @@ class Staffing:
         self._gone_at: dict[int, float] = {}
         self._spread_over = dict.fromkeys(range(self._workers), "")
         self._spread_at, self._copies_due, self._recopying = -math.inf, math.inf, False
-        self._zone_verdict: bool | None = None
+        self._zone_verdict = ""
 
     @property
     def deadline(self) -> float:
@@ -70,7 +71,7 @@ class Staffing:
         self._untold[member] = None
 
     def start(self, now: float) -> None:
-        self.has_started = True
+        self.has_started, self._spread_at = True, -math.inf
         self._gone_at = dict.fromkeys(self._membership.vacant(), now + FIRST_COPY_AFTER_S)
 
     def unseat(self, member: Member, reason: str, now: float) -> None:
@@ -208,8 +209,7 @@ class Staffing:
         while True:
             order = [self._holders[slot].zone for slot in range(self._workers)]
             swaps = zones.helpful_swaps(order, depth)
-            harmless = (s for s in swaps if not self.has_started or self.placement.can_finish(self.loaded(s)))
-            if not (pair := next(harmless, None)):
+            if not (pair := next((p for p in swaps if not self.has_started or self._is_harmless(*p)), None)):
                 break
             first, second = (self._holders[slot] for slot in pair)
             self._move(first, None, now)
@@ -225,6 +225,14 @@ class Staffing:
             if spares:
                 self._relieve(slot, "its zone has too many of the slots", now, spares)
                 return
+
+    def _is_harmless(self, first: int, second: int) -> bool:
+        """Whether rounds could go on while these two slots' workers load each other's shards."""
+        loaded = self.loaded()
+        for slot, other in ((first, second), (second, first)):
+            kept = self._holders[other].loaded
+            loaded[slot] = set(itertools.takewhile(kept.__contains__, self.placement.holdings(slot)))
+        return self.placement.can_finish(loaded)
 
     def _spread_copies(self, placement: PoolPlacement, now: float, in_round: bool) -> None:
         hurry = self.has_started and not self.could_finish()
@@ -273,7 +281,11 @@ class Staffing:
     def _judge_zones(self) -> None:
         """Say at the start whether a zone may be lost, and again when that changes with all slots filled."""
         vacant, names = self._membership.vacant(), sorted({m.zone for m in self._holders.values() if m.zone})
-        if not names or not self.has_started or (vacant and self._zone_verdict is not None):
+        if not names or not self.has_started:
+            return
+        if self._zone_verdict and (
+            vacant or self.postponed or not all(m.ready for m in self._holders.values())
+        ):
             return
         holdings = {
             slot: (member.zone, self.placement.holdings(slot)) for slot, member in self._holders.items()
@@ -285,12 +297,10 @@ class Staffing:
                 {s: held for s, (zone, held) in holdings.items() if zone != name}
             )
         ]
-        if self._zone_verdict == (not vital):
-            return
-        self._zone_verdict = not vital
+        text = f"the run would survive the loss of any one zone ({listed(names)})"
         if vital:
-            text = f"the run would not survive the loss of zone {listed(vital).replace(', ', ' or ')}"
-            self._out.append(Announce("zone-unsafe", None, text + " while slots are vacant" * bool(vacant)))
-        else:
-            text = f"the run would survive the loss of any one zone ({listed(names)})"
-            self._out.append(Announce("zone-safe", None, text))
+            text = f"the run would not survive the loss of zone {' or '.join(map(quoted, vital[:8]))}"
+            text += " while slots are vacant" * bool(vacant)
+        if text != self._zone_verdict:
+            self._zone_verdict = text
+            self._out.append(Announce("zone-unsafe" if vital else "zone-safe", None, text))

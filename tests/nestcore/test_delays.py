@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nestcore.delays import Faults
+from nestcore.delays import Faults, read_trace
 from nestcore.errors import InputError
 
 FAULTS = Faults(delay_shift=0.5, delay_rate=4.0, fail_prob=0.2, crash_prob=0.1)
@@ -46,7 +46,7 @@ def test_a_trace_gives_each_task_its_rounds_and_slots_delay_and_starts_over(tmp_
         (b"1,2\n3\n", "1 column on line 2"),
         (b"1,2\n3,-1\n", "'-1' on line 2, column 2"),
         (b"nan,inf\n1,2\n", "'nan' on line 1"),
-        (b"1;2\n", "commas"),
+        (b"1,5;2,5\n", "'1,5' on line 1"),
         (b"\xff\xfe1", "UTF-8"),
     ],
 )
@@ -54,3 +54,19 @@ def test_a_bad_trace_is_refused_with_the_place(tmp_path, content, cause):
     (trace := tmp_path / "trace.csv").write_bytes(content)
     with pytest.raises(InputError, match=cause):
         Faults(delay_trace=trace).check()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1\n0.5,2\n3,4\n",
+        ",0,1\n0,0.5,2\n1,3,4\n",
+        '"","V1","V2"\n"1",0.5,2\n"2",3,4\n',
+        "round;a;b\n1;0.5;2\n2;3;4\n",
+        "# seconds\n5e-1  2\n  \n3 4\n",
+        "0.5\t2\t\n3\t4\t\n",
+    ],
+)
+def test_a_trace_is_read_as_common_tools_save_it(tmp_path, text):
+    (trace := tmp_path / "trace").write_text(text)
+    assert read_trace(trace) == [[0.5, 2], [3, 4]]

@@ -23,6 +23,11 @@ LOAD_S = 0.01
 ABILITIES = m.SESSION_ABILITIES | {"query:hessian"}
 
 
+@cache
+def sum_of(keys):
+    return PARTIALS[list(map(int, keys))].sum(axis=0)
+
+
 class Process:
     """A worker process. A frozen one does nothing, and what it would have done waits for the thaw."""
 
@@ -52,6 +57,10 @@ class Process:
     def freeze(self):
         if self.backlog is None:
             self.backlog = []
+
+    def hang(self):
+        """From its next round it finishes nothing, although it reads orders and keeps its connection."""
+        self.faults = Faults(delay_shift=1e9)
 
     def thaw(self):
         backlog, self.backlog = self.backlog or [], None
@@ -109,7 +118,7 @@ class Process:
         self.advance([m.Ready(self.lease, tuple(self.loaded))] if self.loaded else [])
 
     def task(self, chunks):
-        rows = PARTIALS[[int(chunk.key) for chunk in chunks]].sum(axis=0)
+        rows = sum_of(tuple(chunk.key for chunk in chunks))
 
         def steps(assign):
             self.computed += 1
@@ -266,6 +275,14 @@ class World:
                 self.counts[instruction.kind] += 1
                 self.announcements.append(instruction.text)
 
+    def play_for(self, seconds):
+        """Rounds back to back, all of which must be decoded."""
+        end, outcomes = self.now + seconds, []
+        while self.now < end:
+            outcomes.append(self.play_round())
+            assert not isinstance(outcomes[-1], Exception), outcomes[-1]
+        return outcomes
+
     def holder(self, slot):
         return self.streams[self.coordinator.membership.holders[slot]].process
 
@@ -286,6 +303,14 @@ class World:
         self.execute(self.coordinator.job_changed(self.job, self.now))
         if self.wanted:
             self.request()
+
+
+def warmed_up(name, workers=8, tolerance=3, **options):
+    world = World(name, workers, tolerance, **options)
+    world.run(1)
+    for _ in range(3):
+        world.play_round()
+    return world
 
 
 def strike(world, rng: random.Random, victims):

@@ -7,16 +7,9 @@ from nestcore import messages as m
 from nestcore.delays import Faults
 from nestgrad.mainnode.cluster.coordinator import Coordinator
 from nestgrad.mainnode.cluster.instructions import Send
-from tests.mainnode.cluster.simulator import Process, World
+from tests.mainnode.cluster.simulator import Process, World, warmed_up
 
 CODED = ["nested", "cover", "fixed"]
-
-
-def warmed_up(name, workers=8, tolerance=3, **options):
-    world = World(name, workers, tolerance, **options)
-    for _ in range(3):
-        world.play_round()
-    return world
 
 
 @pytest.mark.parametrize("stragglers", range(4))
@@ -93,12 +86,13 @@ def test_a_late_result_is_still_used_when_nothing_else_suffices():
     assert (outcome.overdue, outcome.responders) == ([1], [0, 1, 2])
 
 
-@pytest.mark.parametrize("name", [*CODED, "uncoded"])
+@pytest.mark.parametrize("name", [*CODED, "uncoded", "pool"])
 def test_tasks_of_minutes_are_never_restarted_and_patience_learns(name):
-    world = World(name, 4, 0 if name == "uncoded" else 1, Faults(delay_shift=300))
+    world = World(name, 4, 1, Faults(delay_shift=300), spares=name != "pool", wait_s=10)
+    world.run(1)
     outcomes = [world.play_round() for _ in range(8)]
     assert len({round(outcome.latency_s, 6) for outcome in outcomes}) == 1
-    assert outcomes[-1].retries == 0
+    assert outcomes[-1].retries == world.counts["stalled"] == world.counts["lost"] == 0
 
 
 def test_rounds_lost_to_silence_are_issued_again_and_counted():
