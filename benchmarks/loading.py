@@ -4,6 +4,7 @@ Each peer runs at its loosest tolerance that comes within 1e-8 of nestgrad's obj
 its defaults. The files are in the page cache, and each time is the best of a few.
 """
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -28,6 +29,8 @@ def best_s(arguments: Sequence[object], repeats: int) -> float:
 
 
 def compare(path: Path, solvers: Sequence[str], target: float, repeats: int) -> None:
+    for package in ("nestgrad", "nestgrad/mainnode", "nestgrad/worker", "nestdata", "nestcore"):
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)  # as pip did for the peers
     with tempfile.TemporaryDirectory() as out:
         ours_s = best_s(["-m", "nestgrad", "train", path, "--out", out, "--overwrite"], repeats)
         model = load_model(out)

@@ -30,6 +30,8 @@ _EXTRAS = {"weights": (1, "<f8"), "offsets": (2, "<f8"), "folds": (4, "<i4")}
 """Each optional array, its flag and its type. The first release knows only the weights."""
 _TALL = 128
 """From this many rows a block is stored by columns, which BLAS streams from memory a fifth faster."""
+_LONG_COLUMN = 512
+_CACHED_VALUES = 2**15
 
 
 def chunk_edges(rows: int, most: int = MOST_CHUNKS) -> NDArray[np.int64]:
@@ -42,12 +44,12 @@ def chunk_edges(rows: int, most: int = MOST_CHUNKS) -> NDArray[np.int64]:
 
 
 def rows_between(batches: Iterable[Batch], start: int, stop: int) -> Iterator[Batch]:
-    """Rows start…stop−1, as views. Only a dense block that is cut is copied, to stay contiguous."""
+    """Rows start…stop−1, as views."""
     for batch in batches:
         if start <= 0 and batch.rows <= stop:
             yield batch
         elif max(start, 0) < min(stop, batch.rows):
-            yield _contiguous(batch.between(max(start, 0), stop))
+            yield batch.between(max(start, 0), stop)
         start, stop = start - batch.rows, stop - batch.rows
         if stop <= 0:
             return
@@ -70,18 +72,27 @@ def by_chunk(chunks: Sequence[Chunk], batches: Sequence[Batch]) -> list[tuple[Ch
 
 
 def segments_of(batch: Batch, classes: int) -> Iterator[Batch]:
-    """The batch, cut and laid out as it is stored. The kernel cuts sparse rows by itself at no cost."""
-    if not batch.is_sparse:
-        yield from map(_contiguous, blocks_of(batch, classes))
-    elif batch.rows:
-        yield batch
+    """The batch, cut and laid out as it is stored.
+
+    The kernel cuts its own blocks as views. That costs nothing if they are sparse or their columns are long,
+    and then the batch stays whole, which saves a copy and many small calls.
+    """
+    blocks = blocks_of(batch, classes)
+    if (first := next(blocks, None)) is not None:
+        stays_whole = batch.is_sparse or first.rows >= _LONG_COLUMN
+        yield from map(contiguous, [batch] if stays_whole else [first, *blocks])
 
 
-def _contiguous(batch: Batch) -> Batch:
-    if batch.is_sparse:
+def contiguous(batch: Batch) -> Batch:
+    """Dense features as float64 in the layout of a segment, copied only if they are not."""
+    matrix, order = batch.features, "F" if batch.rows >= _TALL else "C"
+    if batch.is_sparse or (matrix.dtype == np.float64 and matrix.flags[order]):
         return batch
-    features = np.asarray(batch.features, np.float64, "F" if batch.rows >= _TALL else "C")
-    return batch if features is batch.features else replace(batch, features=features)
+    features = np.empty(matrix.shape, order="F") if order == "F" else np.empty(matrix.shape)
+    step = max(1, _CACHED_VALUES // max(1, matrix.shape[1])) if matrix.flags.c_contiguous else batch.rows
+    for start in range(0, batch.rows, step):  # transposing is several times faster within the cache
+        features[start : start + step] = matrix[start : start + step]
+    return replace(batch, features=features)
 
 
 def segment_buffers(segment: Batch, classes: int) -> Buffers:
@@ -104,7 +115,8 @@ def segment_buffers(segment: Batch, classes: int) -> Buffers:
 
 
 def encode_segments(batch: Batch, classes: int) -> Iterator[bytes]:
-    for segment in segments_of(batch, classes):
+    """For the wire: a segment for each block of the kernel, as the first release's workers need them."""
+    for segment in blocks_of(batch, classes):
         yield b"".join(segment_buffers(segment, classes))
 
 

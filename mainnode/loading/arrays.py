@@ -25,7 +25,7 @@ from .dataset import Dataset
 if TYPE_CHECKING:
     from ..serving.server import Server
 
-_PIECE_VALUES = 2**21
+_PIECE_VALUES = 2**20
 
 
 @contextlib.contextmanager

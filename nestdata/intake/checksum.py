@@ -16,6 +16,8 @@ from nestcore.errors import InputError
 
 Hashes: TypeAlias = NDArray[np.uint64]
 
+_CACHED_VALUES = 2**17
+
 
 def row_hashes(batch: Batch, first_row: int) -> Hashes:
     hashes = _feature_sums(batch.features)
@@ -54,7 +56,10 @@ def rows_changed(source: str) -> InputError:
 def _feature_sums(matrix: Matrix) -> Hashes:
     keys = _column_keys(matrix.shape[1])
     if isinstance(matrix, np.ndarray):
-        return np.asarray(np.einsum("ij,j->i", _folded(matrix), keys))
+        sums, step = np.zeros(len(matrix), np.uint64), max(1, _CACHED_VALUES // len(matrix))
+        for start in range(0, len(keys), step):
+            sums += np.einsum("ij,j->i", _folded(matrix[:, start : start + step]), keys[start : start + step])
+        return sums
     running = np.zeros(len(matrix.data) + 1, np.uint64)
     np.cumsum(_folded(matrix.data) * keys.take(matrix.indices), out=running[1:])
     return np.diff(running[matrix.indptr])

@@ -31,7 +31,7 @@ def segments(block: Batch) -> list[Batch]:
 def joined(parts: list[Batch]) -> Batch:
     """The inverse of `segments`, but always by columns."""
     first = parts[0]
-    if first.is_sparse:
+    if first.is_sparse or (len(parts) == 1 and first.features.flags.f_contiguous):
         return first
     features = np.empty((sum(part.rows for part in parts), first.features.shape[1]), order="F")
     np.concatenate([part.features for part in parts], out=features)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from nestcore.batch import Batch
+from nestcore.chunks import contiguous
 from nestcore.errors import NestgradError, TemporaryError
 from nestcore.wire import data_pb2 as pb
 from nestcore.wire.codec import parse
@@ -58,7 +59,8 @@ class FileSource(Source):
     def _read(self, way: Parcel, run: Run) -> list[Batch]:
         try:
             self._surroundings.roots.require_any()
-            batches = list(self._open_desk().rows(way, run.start, run.stop))
+            # A view of a part of a block would keep all of it in memory.
+            batches = list(map(contiguous, self._open_desk().rows(way, run.start, run.stop)))
         except (NestgradError, OSError) as error:
             raise OutOfReachError(str(error)) from error
         if not run.is_exactly(batches):
