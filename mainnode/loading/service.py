@@ -5,7 +5,7 @@ import hashlib
 import math
 import time
 import zlib
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -80,7 +80,6 @@ class DataService:
         """Of rows, over all jobs."""
         self.active_at = -math.inf
         """When rows were last sent, on the monotonic clock."""
-        self.files: Mapping[str, Path] = {}  # LEGACY
 
     def offer(self, dataset: Dataset | None) -> None:
         self._offer = dataset and _Offer(dataset)
@@ -102,8 +101,6 @@ class DataService:
 
     async def as_shards(self, tasks: Sequence[Sequence[Chunk]]) -> tuple[Shard, ...]:
         """Each task's chunks as one shard, for a worker without the ability "chunks"."""
-        if self.files:  # LEGACY
-            return tuple(Shard(chunk.key, chunk.size) for (chunk,) in tasks)  # LEGACY
         offer, shards = self._offer, []
         for chunks in tasks:
             shard = Shard("", 0)  # which the worker asks for in vain, and so waits for the next job
@@ -128,8 +125,6 @@ class DataService:
             request, offer = kind(), self._offer
             try:
                 parse(data, request)
-                if self.files:  # LEGACY
-                    return await self._legacy(request, context)  # LEGACY
                 if not offer or getattr(request, "dataset", offer.dataset.name) != offer.dataset.name:
                     raise _NotOfferedError
                 return await answer(request, offer, context)
@@ -146,13 +141,6 @@ class DataService:
 
         return call
 
-    async def _legacy(self, request: Any, context: Any) -> None:  # LEGACY
-        if request.digest not in self.files:  # LEGACY
-            raise _NotOfferedError  # LEGACY
-        with self.files[request.digest].open("rb") as file:  # LEGACY
-            while data := file.read(FRAME_BYTES):  # LEGACY
-                frame = cluster_pb2.FetchShardResponse(data=data, crc32=zlib.crc32(data))  # LEGACY
-                await context.write(frame.SerializeToString())  # LEGACY
 
     def _fail_job(self, offer: _Offer | None, error: Exception) -> None:
         if offer is self._offer:  # the files of a job that is over may well be gone
