@@ -141,7 +141,6 @@ class DataService:
 
         return call
 
-
     def _fail_job(self, offer: _Offer | None, error: Exception) -> None:
         if offer is self._offer:  # the files of a job that is over may well be gone
             self._fail(error)

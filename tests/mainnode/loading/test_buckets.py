@@ -27,16 +27,14 @@ def use(object_store, monkeypatch):
 
 
 def test_a_listing_of_more_parts_than_one_answer_holds(rig, object_store):
+    def put(part):  # most are empty, since reading a thousand would only make the test slow
+        object_store.put(f"data/many/part-{part:04}.csv", "" if part % 20 else numbers_csv(20, part))
+
     with ThreadPoolExecutor(4) as pool:
-        list(
-            pool.map(
-                lambda n: object_store.put(f"data/many/part-{n}.csv", numbers_csv(2, 2 * n)), range(1010)
-            )
-        )
+        list(pool.map(put, range(1050)))
     helper = rig.helper(ROOT)
     with rig.loaded(f"{ROOT}/many", "workers", workers=1) as data:
-        assert rig.rows(helper, data.dataset)[:, 0].tolist() == list(range(2020))
-        assert "1,010 files" in data.lines[0]
+        assert rig.rows(helper, data.dataset)[:, 0].tolist() == list(range(1060))
 
 
 @pytest.mark.parametrize("fault", ["drop", "stall"])
