@@ -1,10 +1,8 @@
 """Loads arrays that are in this process's memory, with one copy that all local workers share."""
 
 import contextlib
-import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +19,7 @@ from nestdata.intake.summary import Summary
 from nestdata.intake.threads import in_threads
 
 from .dataset import Dataset
+from .folders import private_folder
 
 if TYPE_CHECKING:
     from ..serving.server import Server
@@ -52,8 +51,8 @@ def load_arrays(
     step = max(1, _PIECE_VALUES * rows // max(1, matrix.size))
     neighbours = server.data.neighbours
     with contextlib.ExitStack() as stack:
-        folder = neighbours.folder if neighbours else stack.enter_context(tempfile.TemporaryDirectory())
-        files = SegmentFiles(Path(folder))
+        folder = neighbours.folder if neighbours else stack.enter_context(private_folder())
+        files = SegmentFiles(folder)
         stack.callback(files.delete)
 
         def store(start: int) -> tuple[Extent, Parcel]:

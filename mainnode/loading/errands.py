@@ -135,7 +135,7 @@ class Dispatcher:
             while True:
                 current, now = None if helper.obstacle else self._pass, time.monotonic()
                 if current is None or (index := current.board.take(lane, now)) is None:
-                    await asyncio.wait([self._news], timeout=current and _POLL_S)
+                    await asyncio.wait([self._news], timeout=_POLL_S if current else None)
                     continue
                 brief, briefed = b"" if current is briefed else current.brief, current
                 order = pb.RunErrandsResponse(brief=brief, errand=pack(current.errands[index]))

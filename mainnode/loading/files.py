@@ -48,7 +48,7 @@ class LoadedFiles:
     def validate(self, model: Model) -> dict[str, Any] | None:
         """The keys "validation" and "validation_curves" of the summary."""
         totals = self._data.score(model)
-        return totals and totals.summary()
+        return totals.summary() if totals else None
 
 
 @contextlib.contextmanager

@@ -82,7 +82,7 @@ class DataService:
         """When rows were last sent, on the monotonic clock."""
 
     def offer(self, dataset: Dataset | None) -> None:
-        self._offer = dataset and _Offer(dataset)
+        self._offer = _Offer(dataset) if dataset else None
 
     def handlers(self) -> list[grpc.GenericRpcHandler]:
         unary, stream = grpc.unary_unary_rpc_method_handler, grpc.unary_stream_rpc_method_handler

@@ -4,7 +4,6 @@ Each row is hashed together with its position, and the hashes are added modulo 2
 mix-up or a file that changed, not against an adversary. Checkpoints store it, so it must never change.
 """
 
-import functools
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -37,8 +36,9 @@ def checksum(batches: Iterable[Batch], first_row: int) -> int:
     return total % 2**64
 
 
-def chunk_key(first_row: int, features: int, total: int) -> str:
-    return f"{first_row:x}.{features:x}.{total:016x}"
+def chunk_key(first_row: int, form: str, total: int) -> str:
+    """`form` tells apart equal numbers that are held in different types."""
+    return f"{first_row:x}.{form}.{total:016x}"
 
 
 def checksum_of_keys(keys: Iterable[str]) -> int:
@@ -54,15 +54,19 @@ def rows_changed(source: str) -> InputError:
 
 
 def _feature_sums(matrix: Matrix) -> Hashes:
-    keys = _column_keys(matrix.shape[1])
     if isinstance(matrix, np.ndarray):
+        keys = _column_keys(np.arange(matrix.shape[1]))
         sums, step = np.zeros(len(matrix), np.uint64), max(1, _CACHED_VALUES // len(matrix))
         for start in range(0, len(keys), step):
             sums += np.einsum("ij,j->i", _folded(matrix[:, start : start + step]), keys[start : start + step])
         return sums
+    if matrix.shape[1] < len(matrix.data):
+        keys = _column_keys(np.arange(matrix.shape[1])).take(matrix.indices)
+    else:
+        keys = _column_keys(matrix.indices)
     running = np.zeros(len(matrix.data) + 1, np.uint64)
-    np.cumsum(_folded(matrix.data) * keys.take(matrix.indices), out=running[1:])
-    return np.diff(running[matrix.indptr])
+    np.cumsum(_folded(matrix.data) * keys, out=running[1:])
+    return np.asarray(np.diff(running[matrix.indptr]))
 
 
 def _folded(values: NDArray[Any]) -> Hashes:
@@ -73,9 +77,8 @@ def _folded(values: NDArray[Any]) -> Hashes:
     return folded
 
 
-@functools.lru_cache(maxsize=1)
-def _column_keys(features: int) -> Hashes:
-    return _mixed(~np.arange(features, dtype=np.uint64)) | np.uint64(1)
+def _column_keys(columns: NDArray[Any]) -> Hashes:
+    return _mixed(~columns.astype(np.uint64)) | np.uint64(1)
 
 
 def _mixed(values: Hashes) -> Hashes:

@@ -18,22 +18,30 @@ class Summary:
         self.moments = Moments(features)
         self.size = 0
         """In bytes."""
+        self._is_sparse = False
         self._edges = chunk_edges(rows, most_chunks)
         self._checksums = np.zeros(len(self._edges) - 1, np.uint64)
 
     def add(self, batch: Batch, first_row: int) -> None:
         self.moments.add(batch)
         self.size += size_of(batch)
+        self._is_sparse = batch.is_sparse
         first, last = self._edges.searchsorted([first_row, first_row + batch.rows - 1], "right") - 1
         starts = np.maximum(self._edges[first : last + 1] - first_row, 0)
         self._checksums[first : last + 1] += np.add.reduceat(row_hashes(batch, first_row), starts)
 
     def to_parcel(self) -> dict[str, Any]:
-        return {"moments": self.moments.to_array(), "size": self.size, "checksums": self._checksums}
+        return {
+            "moments": self.moments.to_array(),
+            "size": self.size,
+            "is_sparse": self._is_sparse,
+            "checksums": self._checksums,
+        }
 
     def add_parcel(self, parcel: dict[str, Any]) -> None:
         self.moments.merge(Moments.from_array(parcel["moments"]))
         self.size += parcel["size"]
+        self._is_sparse |= parcel["is_sparse"]
         self._checksums += parcel["checksums"]
 
     @property
@@ -43,9 +51,10 @@ class Summary:
 
     def chunks(self, source: dict[str, Any]) -> tuple[Chunk, ...]:
         edges, chunks = self._edges.tolist(), []
+        form = f"{self.features}{'s' if self._is_sparse else 'x'}{self.classes}"
         for start, stop, total in zip(edges, edges[1:], self._checksums.tolist(), strict=False):
             size = self.size * stop // self.rows - self.size * start // self.rows
-            chunks.append(Chunk(chunk_key(start, self.features, total), size, stop - start, start, source))
+            chunks.append(Chunk(chunk_key(start, form, total), size, stop - start, start, source))
         return tuple(chunks)
 
 

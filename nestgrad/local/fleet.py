@@ -3,11 +3,9 @@
 import contextlib
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -16,6 +14,7 @@ from nestcore.delays import Faults
 from nestcore.errors import InputError, RunError
 from nestgrad.local.blas import blas_environment
 from nestgrad.local.permits import Permits
+from nestgrad.mainnode.loading.folders import private_folder
 
 # The child imports this very installation and, thanks to -P, nothing from the working directory.
 _BOOTSTRAP = (
@@ -32,6 +31,7 @@ class Fleet:
             raise InputError("with --fail-prob 1 or --crash-prob 1 on every worker, no round could ever end")
         faults.check()
         self._permits: Permits | None = None
+        self._cleanup = contextlib.ExitStack()
         self._orders = {"workers": workers, "faults": asdict(faults)}
         self._supervisor = subprocess.Popen(
             [sys.executable, "-P", "-c", _BOOTSTRAP, str(Path(__file__).parents[2])],
@@ -47,10 +47,7 @@ class Fleet:
         The token goes through a pipe, so it is in no process's arguments or environment.
         """
         assert self._supervisor.stdin
-        try:
-            folder = Path(tempfile.mkdtemp(prefix="nestgrad-", dir=scratch)).absolute()
-        except OSError as error:
-            raise RunError(f"cannot make a folder for the workers' data ({error}); set TMPDIR") from None
+        folder = self._cleanup.enter_context(private_folder(scratch))
         self._permits = Permits(folder)
         with contextlib.suppress(BrokenPipeError):  # `check` reports that
             orders = {**self._orders, "address": address, "token": token, "folder": str(folder)}
@@ -86,5 +83,4 @@ class Fleet:
         except subprocess.TimeoutExpired:
             os.killpg(self._supervisor.pid, signal.SIGKILL)
             self._supervisor.wait()
-        if self._permits:
-            shutil.rmtree(self._permits.folder, ignore_errors=True)
+        self._cleanup.close()

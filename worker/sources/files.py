@@ -92,6 +92,8 @@ def _attempt(open_desk: "Callable[[], Desk]", brief: Parcel, errand: Parcel) -> 
         return pb.RunErrandsRequest(answer=pack(open_desk().run(brief, errand)))
     except CutError as error:
         return pb.RunErrandsRequest(fault=pb.Fault(kind="cut", message=str(error)))
+    except MemoryError:
+        return pb.RunErrandsRequest(obstacle=pb.Obstacle(message="it ran out of memory"))
     except (NestgradError, OSError) as error:
         if is_fault_of_data(error):
             return pb.RunErrandsRequest(fault=pb.Fault(message=str(error)))

@@ -49,3 +49,11 @@ def test_values_that_cannot_be_used(rig, convert, value, expected):
 def test_rows_must_weigh_something(rig):
     with pytest.raises(InputError, match="weight zero"), load_arrays(X, LABELS, 2, rig.server, 0 * WEIGHTS):
         pass
+
+
+def test_a_worker_does_not_take_equal_numbers_of_another_type_for_those_it_holds(rig):
+    keys = set()
+    for features, classes in ((X, 2), (X, 0), (sparse.csr_array(X), 2)):
+        with load_arrays(features, LABELS, classes, rig.server) as dataset:
+            keys.add(dataset.chunks[0].key)
+    assert len(keys) == 3
