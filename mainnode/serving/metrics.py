@@ -1,5 +1,6 @@
 """The main node's Prometheus metrics."""
 
+import functools
 import math
 import time
 from collections.abc import Iterator
@@ -58,11 +59,12 @@ class Metrics(Observer):
             buckets=_ROUND_BUCKETS_S,
             registry=registry,
         )
-        self._layers = Counter(
+        layers = Counter(
             "nestgrad_rounds", "Rounds, by the deepest layer used.", ["layer"], registry=registry
         )
+        self._layer = functools.cache(layers.labels)
         for layer in range(settings.tolerance + 1):  # or rate() would miss each layer's first round
-            self._layers.labels(layer)
+            self._layer(layer)
         self._retries = Counter("nestgrad_retries", "Times a round was issued again.", registry=registry)
         self._losses = Counter("nestgrad_workers_lost", "Times a slot lost its worker.", registry=registry)
         self._objective = Gauge("nestgrad_objective", "The objective in the latest round.", registry=registry)
@@ -88,7 +90,7 @@ class Metrics(Observer):
 
     def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
         self._round_time.observe(outcome.latency_s)
-        self._layers.labels(outcome.layer).inc()
+        self._layer(outcome.layer).inc()
         if math.isfinite(point.objective):
             self._objective.set(point.objective)
         self._slots.add(outcome)

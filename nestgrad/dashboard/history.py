@@ -7,6 +7,7 @@ from typing import Any
 
 from nestgrad.mainnode.cluster.round import Outcome
 from nestgrad.mainnode.settings import Settings
+from nestgrad.report.activity import fewest_flags
 from nestgrad.report.text import query_name
 
 _MOST_POINTS = 240
@@ -54,8 +55,8 @@ class History:
                 self._rounds_per_span *= 2
             spans.append(span)
 
-        share, owners = outcome.groups, outcome.progress_s[: self._settings.workers]
-        behind = [slot for slot, flags in enumerate(owners) if len(flags) < share]
+        fewest, owners = fewest_flags(outcome.groups), outcome.progress_s[: self._settings.workers]
+        behind = [slot for slot, flags in enumerate(owners) if len(flags) < fewest]
         if outcome.absent:
             behind = sorted(set(behind).difference(outcome.absent))
         self._behind.append(behind)
@@ -79,7 +80,7 @@ class History:
         return sum(span.total_s for span in self._spans) / rounds if rounds else None
 
     def left_behind(self) -> dict[int, float]:
-        """For each slot, the share of recent rounds that ended before it had done its own share."""
+        """For each slot, the share of recent rounds in which it was left behind."""
         counts = Counter(slot for slots in self._behind for slot in slots)
         slots = range(self._settings.workers if self._behind else 0)
         return {slot: round(counts[slot] / len(self._behind), 3) for slot in slots}

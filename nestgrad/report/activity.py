@@ -30,9 +30,14 @@ def _used(line: Round, slot: int) -> Collection[int]:
     return range(line.layer + 1 if slot in line.responders else 0)  # all that the first release logged
 
 
-def _own_tasks(line: Round, slot: int) -> int:
+def fewest_flags(groups: int) -> int:
+    """A worker with fewer was left behind. Under `pool` it is normal to be spared a last group or two."""
+    return math.ceil(0.75 * groups)
+
+
+def _is_behind(line: Round, slot: int) -> bool:
     """Under `pool`, spares work in further slots, which have no share of their own."""
-    return line.groups if slot < line.layout.workers else 0
+    return slot < line.layout.workers and len(line.progress_s[slot]) < fewest_flags(line.groups)
 
 
 def _task_states(line: Round, slot: int) -> list[State]:
@@ -53,7 +58,7 @@ def slot_states(run: Run, line: Round, slots: int) -> list[State]:
         # The log cannot tell silent from slow, but the seed can.
         if faults and (line.retries or not flags) and faults.draw(run.seed, slot, line.number, 0, 0).silent:
             states[slot] = State.SILENCED
-        elif len(flags) < _own_tasks(line, slot):
+        elif _is_behind(line, slot):
             states[slot] = State.BEHIND
         else:
             states[slot] = (
@@ -118,7 +123,7 @@ def task_bars(
         start = line.time - origin
         for slot, state in enumerate(slot_states(run, line, len(line.progress_s))):
             flags, tasks = line.progress_s[slot], _task_states(line, slot)
-            if state == State.OVERDUE or len(flags) < _own_tasks(line, slot):
+            if state == State.OVERDUE or _is_behind(line, slot):
                 tasks.append(State.OVERDUE if state == State.OVERDUE else State.BEHIND)
             if state == State.SILENCED:  # silence lasts for one attempt
                 tasks[:1] = [State.SILENCED]

@@ -45,8 +45,10 @@ def _legend(figure: Figure, shown: Sequence[Shown], handles: Sequence[Any]) -> N
 
 def _descent(run: Run) -> Floats:
     """The objective of each round, or NaN where it has none that belongs to the final fit."""
-    objective = np.array(
-        [math.nan if line.query == "folds" else line.objective for line in run.rounds], float
+    objective = np.array([line.objective for line in run.rounds], float)
+    # Until the folds have had their last round, the objective is theirs, and that of other penalties.
+    objective[: max((at for at, line in enumerate(run.rounds, 1) if line.query == "folds"), default=0)] = (
+        math.nan
     )
     if run.optimizer not in ("gd", "nesterov"):  # steps that were tried and rejected are no part of it
         objective = np.where(np.isnan(objective), math.nan, np.fmin.accumulate(objective))

@@ -53,6 +53,7 @@ function verdict() {
   if (state.phase === "finished") {
     const { converged, reason } = state.result;
     const ending = `The run has ended after ${counted(state.round, "round")}`;
+    if (!state.tol) return [word, tone, `${ending}: ${reason}.${exited}`]; // it had no goal to reach
     return converged
       ? [word, tone, `${ending}, and has converged: ${reason}.${exited}`]
       : ["Not converged", "warn", `${ending} without converging: ${reason}.${exited}`];

@@ -13,16 +13,16 @@ from nestgrad.mainnode.settings import Settings
 
 
 def pool_round(number, workers, groups=2, straggler=1, **changes):
-    """Slot 0 does the last group of the straggler."""
+    """The straggler does half of its groups, and slot 0 the rest."""
     flags = [[0.01 * (group + 1) for group in range(groups)] for _ in range(workers)]
-    flags[0].append(0.01 * (groups + 1))
-    flags[straggler] = [1.4 * at for at in flags[straggler][:-1]]
+    flags[straggler] = [1.4 * at for at in flags[straggler][: groups // 2]]
+    flags[0] = [0.01 * (group + 1) for group in range(2 * groups - groups // 2)]
     fields = {
         "round": number,
         "vector": np.full(3, 0.123456),
         "theta": np.full(2, 0.654321),
-        "latency_s": 0.01 * (groups + 1.5),
-        "decided_s": 0.01 * (groups + 1),
+        "latency_s": flags[0][-1] + 0.005,
+        "decided_s": flags[0][-1],
         "layer": 1,
         "responders": list(range(workers)),
         "retries": 0,

@@ -110,7 +110,7 @@ def test_trouble_is_easy_to_find_among_256_workers(browser):
         browser.get(stage.url)
         see(browser, "#ready", "255 of 256")
         assert texts(browser, "#workers td:first-child")[:3] == ["150", "200", "0"]
-        assert (bars(browser, "used"), bars(browser, "taken"), bars(browser, "behind")) == (256 * 8 - 1, 1, 1)
+        assert (bars(browser, "used"), bars(browser, "taken"), bars(browser, "behind")) == (256 * 8 - 4, 4, 1)
         assert browser.execute_script("return document.documentElement.scrollHeight") < 1500
 
         browser.find_element("id", "filter").send_keys("spare")

@@ -54,10 +54,17 @@ def test_convergence_leaves_out_the_trial_points_of_a_line_search(run):
 
 
 def test_convergence_leaves_out_the_folds_and_rounds_without_an_objective(run):
-    kinds = [("folds", 1), ("gradient", 4), ("hessian", 3), ("gradient", math.inf), ("information", math.nan)]
+    kinds = [
+        ("hessian", 1),
+        ("folds", 1),
+        ("gradient", 4),
+        ("hessian", 3),
+        ("gradient", math.inf),
+        ("information", math.nan),
+    ]
     rounds = [replace(run.rounds[i], query=query, objective=value) for i, (query, value) in enumerate(kinds)]
     shown = charts.Shown(replace(run, rounds=rounds, optimizer="auto"), "run", canvas.BLUE, None, "")
-    assert charts.draw_convergence([shown]).axes[0].lines[0].get_xydata().tolist() == [[2, 4], [3, 3], [4, 3]]
+    assert charts.draw_convergence([shown]).axes[0].lines[0].get_xydata().tolist() == [[3, 4], [4, 3], [5, 3]]
 
 
 def test_slot_states(run):
