@@ -9,7 +9,7 @@ from nestcore.batch import Batch
 from nestcore.errors import ProtocolError
 from nestdata import validation
 from nestdata.encoding.features import Encoding, IndexedEncoding
-from nestdata.encoding.labels import Classes
+from nestdata.encoding.labels import Classes, Quantity
 from nestdata.model import Model
 from nestdata.validation import Totals, evaluate
 
@@ -140,7 +140,7 @@ def test_offsets_count_as_a_feature_with_coefficient_one():
 
 def test_quantities_are_scored_by_their_mean_deviance():
     random = np.random.default_rng(0)
-    encoding = Encoding(IndexedEncoding(2, 1), Classes.of([], literal=True), "claims")
+    encoding = Encoding(IndexedEncoding(2, 1), Quantity("poisson", 0, True), "claims")
     model = Model(encoding, np.array([[0.3, -0.5]]), np.array([1.0]), "poisson")
     features, weights, offsets = random.normal(size=(20_000, 2)), random.random(20_000), random.random(20_000)
     means = np.exp(features @ model.coef[0] + 1 + offsets)

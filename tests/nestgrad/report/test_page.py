@@ -5,7 +5,7 @@ import pytest
 
 from nestcore.errors import InputError
 from nestdata.encoding.features import Column, Encoding, TableEncoding
-from nestdata.encoding.labels import Classes
+from nestdata.encoding.labels import Classes, Quantity
 from nestdata.model import Model, StandardErrors
 from nestgrad.report.page import write_report
 from tests.nestgrad.analysis import simulated
@@ -29,7 +29,8 @@ class Page(HTMLParser):
 
 def save_model(folder, features=("age", "height"), classes=("no", "yes"), **more):
     table = TableEncoding([Column(name) for name in features], [*features, "label"], True, [])
-    encoding = Encoding(table, Classes.of(classes, literal=True), "label")
+    labels = Classes.of(classes, literal=True) if classes else Quantity("poisson", 0, True)
+    encoding = Encoding(table, labels, "label")
     Model(encoding, np.array([[0.5, -2.0]]), np.zeros(1), **more).save(folder / "model.json")
 
 
