@@ -21,7 +21,10 @@ _MOST_UPDATES = 20
 
 
 def sample_share(objective: Objective) -> float:
-    """Enough rows that the Hessian is right to a few percent, and that no one row is much of it."""
+    """Enough rows that the Hessian is right to a few percent, and that no one row is much of it.
+
+    It is above 1 where there are fewer rows than that.
+    """
     moments, rows = objective.rows.moments, objective.rows.moments.rows
     extremes = np.maximum(moments.highest - moments.mean, moments.mean - moments.lowest)
     leverage = float(np.max((extremes / objective.scale[:, 0]) ** 2, initial=1.0))
@@ -30,10 +33,11 @@ def sample_share(objective: Objective) -> float:
         _FEWEST_SAMPLED_ROWS, _SAMPLED_ROWS_PER_COLUMN * objective.shape[0], 50 * leverage * unevenness
     )
     # A round number, so that it does not depend on how the moments were added up.
-    return _share(2.0 ** (math.ceil(2 * math.log2(wanted / rows)) / 2))
+    return float(2.0 ** (math.ceil(2 * math.log2(wanted / rows)) / 2))
 
 
 def _share(wanted: float) -> float:
+    """A sample of half the rows is not worth its doubts."""
     return wanted if wanted < 0.5 else 1.0
 
 
@@ -44,13 +48,15 @@ def hessian_cost(objective: Objective, share: float) -> float:
     is_sparse = per_row < columns
     gradient = 2e6 + moments.rows * outputs * (15 + per_row * (2.0 if is_sparse else 0.6))
     products = 5 * (per_row * outputs) ** 2 if per_row < DENSE_FROM * columns else 4 * size + size**2 / 35
-    return (share * moments.rows * products + 40 * size**2 + size**3 / 30) / gradient
+    return (_share(share) * moments.rows * products + 40 * size**2 + size**3 / 30) / gradient
 
 
 class FormedHessian(Curvature):
     def __init__(self, objective: Objective, memory: dict[str, Floats]) -> None:
         self._objective, self._ranges = objective, objective.ranges()
         self._share = float(memory["next_share"]) if "next_share" in memory else sample_share(objective)
+        self._coarse = "x" not in memory
+        """Far from the optimum the curvature soon changes, so a quarter of the sample will do."""
         self._fetched: Hessian | None = None
         self._model: Quadratic | None = None
         self._next_mixing = UNMIXED
@@ -78,11 +84,15 @@ class FormedHessian(Curvature):
             **hessian.mixing.to_memory("hessian_"),
         }
 
+    @property
+    def _next_share(self) -> float:
+        return _share(self._share / 4 if self._coarse else self._share)
+
     def evaluate(self, x: Floats, fresh: bool) -> Point:
         objective, self._fetched = self._objective, None
         if self._model and not fresh:
             return objective.evaluate(x, GRADIENT, self._model.hessian.mixing)[0]
-        mixing, share = self._next_mixing, self._share
+        mixing, share = self._next_mixing, self._next_share
         point, answer = objective.evaluate(x, hessian_query(objective.shape, sample=share), mixing)
         if math.isfinite(point.objective):
             sums = HessianSums.from_answer(answer, objective.shape)
@@ -105,7 +115,7 @@ class FormedHessian(Curvature):
             model.is_weak or bool((model.dead & (self._ranges > 0)).any())
         )
         if self._misses:
-            self._share = 1.0
+            self._share = math.inf
         self._next_mixing = model.better_mixing()
 
     def _learn(self, pair: Floats) -> None:
@@ -148,14 +158,15 @@ class FormedHessian(Curvature):
 
     def wants_refresh(self, point: Point, step: Step, progress: float, finishing: bool) -> bool:
         assert self._model
-        hessian, is_near = self._model.hessian, step.decrease < 1e-3 * self._objective.height(point)
-        if is_near and progress > 0.05 and np.array_equal(hessian.x, point.x):
-            self._share = _share(4 * self._share)  # an exact Hessian would have done far better
-        if self._next_mixing is not hessian.mixing or self._share > hessian.share > 0:
+        hessian, height = self._model.hessian, self._objective.height(point)
+        is_near, self._coarse = step.decrease < 1e-3 * height, step.decrease > 1e-2 * height
+        if is_near and progress > 0.05 and hessian.share == self._share and np.array_equal(hessian.x, point.x):
+            self._share *= 4  # an exact Hessian would have done far better
+        if self._next_mixing is not hessian.mixing or self._next_share > hessian.share > 0:
             return True
         if self._objective.loss.quadratic:
             return not hessian.share
-        cost = hessian_cost(self._objective, self._share)
+        cost = hessian_cost(self._objective, self._next_share)
         if cost < 0.3 or len(self._pairs) >= _MOST_UPDATES:
             return True
         if finishing:
@@ -164,6 +175,6 @@ class FormedHessian(Curvature):
 
     def sharpen(self, point: Point) -> bool:
         assert self._model
-        hessian, self._share = self._model.hessian, 1.0
+        hessian, self._share = self._model.hessian, math.inf
         is_best = hessian.share == 1 and self._next_mixing is hessian.mixing
         return not (is_best and np.array_equal(hessian.x, point.x))

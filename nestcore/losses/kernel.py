@@ -56,7 +56,8 @@ class Block:
     def of(cls, matrix: Matrix, rows: slice) -> "Block":
         if isinstance(matrix, np.ndarray):
             return cls(matrix, matrix.T, rows)
-        return cls(matrix, sparse_transpose(matrix) if len(matrix.data) >= matrix.shape[1] else None, rows)
+        is_wide = matrix.shape[1] > 4 * len(matrix.data)
+        return cls(matrix, None if is_wide else sparse_transpose(matrix), rows)
 
     def add_product(self, values: Floats, total: Floats) -> None:
         """total += Xᵀ·values, for values in the shape of predictors and a total in that of coefficients."""

@@ -90,9 +90,9 @@ def _sample(stride: Stride, width: int, share: float) -> tuple[Any, Matrix]:
             turns = (first + rows) * _GOLDEN_RATIO
             rows = np.flatnonzero(turns - np.floor(turns) < share)
         places.append(block.rows.start + rows)
-        pieces.append(block.features if share >= 1 else _take(block.features, rows))
+        pieces.append(block.features if share >= 1 else block.features[rows])
     chosen = np.concatenate(places)
-    if isinstance(pieces[0], np.ndarray) and all(isinstance(piece, np.ndarray) for piece in pieces):
+    if all(isinstance(piece, np.ndarray) for piece in pieces):
         matrix = np.empty((len(chosen), width), order="F")
         np.concatenate(pieces, out=matrix[:, :-1])
         matrix[:, -1] = 1.0
@@ -101,10 +101,6 @@ def _sample(stride: Stride, width: int, share: float) -> tuple[Any, Matrix]:
 
     stacked = vstack([csr_array(piece) for piece in pieces], format="csr")
     return chosen, hstack([stacked, csr_array(np.ones((len(chosen), 1)))], format="csr")
-
-
-def _take(matrix: Matrix, rows: Any) -> Matrix:
-    return matrix[rows]
 
 
 def _add(
