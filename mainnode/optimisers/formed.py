@@ -160,7 +160,12 @@ class FormedHessian(Curvature):
         assert self._model
         hessian, height = self._model.hessian, self._objective.height(point)
         is_near, self._coarse = step.decrease < 1e-3 * height, step.decrease > 1e-2 * height
-        if is_near and progress > 0.05 and hessian.share == self._share and np.array_equal(hessian.x, point.x):
+        if (
+            is_near
+            and progress > 0.05
+            and hessian.share == self._share
+            and np.array_equal(hessian.x, point.x)
+        ):
             self._share *= 4  # an exact Hessian would have done far better
         if self._next_mixing is not hessian.mixing or self._next_share > hessian.share > 0:
             return True

@@ -23,6 +23,7 @@ QUERIES: dict[str, Callable[[Kernel, Floats, Query], Iterator[Floats | None]]] =
     "diagonal": diagonal.answer,
     "product": product.answer,
     "folds": folds.answer,
+    "folds_hessian": folds.answer,
     "information": information.answer,
 }
 OWN_TASKS: dict[str, Callable[[Problem, Sequence[Chunk], Sequence[Batch], Allowed], Task]] = {

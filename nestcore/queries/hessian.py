@@ -59,28 +59,35 @@ class HessianSums:
 def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | None]:
     gradient, squares = np.zeros(theta.size + 1), np.zeros((2, len(theta)))
     hessian = np.zeros((*theta.shape, *theta.shape))
-    step = max(_LEAST_ROWS_PER_STEP, int(_OPERATIONS_PER_STEP / theta.size**2))
     for stride in kernel.strides(query):
         with np.errstate(all="ignore"):
             predictors = stride.add_gradient(theta, gradient)
-        chosen, matrix = _sample(stride, len(theta), query.options.get("sample", 1.0))
-        is_sparse = not isinstance(matrix, np.ndarray)
-        stays_sparse = is_sparse and matrix.nnz < DENSE_FROM * np.prod(matrix.shape)
-        length = max(1, len(chosen)) if stays_sparse else step
-        for start in range(0, len(chosen), length):
-            yield None
-            rows, piece = chosen[start : start + length], matrix[start : start + length]
-            piece = piece.toarray(order="F") if is_sparse and not stays_sparse else piece
-            weights = np.ones(len(rows)) if stride.weights is None else stride.weights[rows]
-            with np.errstate(all="ignore"):
-                _add(stride, piece, predictors[..., rows], stride.targets[rows], weights, squares, hessian)
-        if not len(chosen):
-            yield None
+        yield from add_sample(stride, predictors, query.options.get("sample", 1.0), squares, hessian)
     triangle = hessian.reshape(theta.size, -1)[np.tri(theta.size, dtype=bool)]
     yield np.concatenate([gradient, squares.ravel(), triangle])
 
 
-def _sample(stride: Stride, width: int, share: float) -> tuple[Any, Matrix]:
+def add_sample(
+    stride: Stride, predictors: Floats, share: float, squares: Floats, hessian: Floats, among: Any = None
+) -> Iterator[None]:
+    """Adds a share of the stride's rows to the sums. `among` marks the only rows that may be taken."""
+    step = max(_LEAST_ROWS_PER_STEP, int(_OPERATIONS_PER_STEP / hessian.size))
+    chosen, matrix = _sample(stride, len(hessian), share, among)
+    is_sparse = not isinstance(matrix, np.ndarray)
+    stays_sparse = is_sparse and matrix.nnz < DENSE_FROM * np.prod(matrix.shape)
+    length = max(1, len(chosen)) if stays_sparse else step
+    for start in range(0, len(chosen), length):
+        yield None
+        rows, piece = chosen[start : start + length], matrix[start : start + length]
+        piece = piece.toarray(order="F") if is_sparse and not stays_sparse else piece
+        weights = np.ones(len(rows)) if stride.weights is None else stride.weights[rows]
+        with np.errstate(all="ignore"):
+            _add(stride, piece, predictors[..., rows], stride.targets[rows], weights, squares, hessian)
+    if not len(chosen):
+        yield None
+
+
+def _sample(stride: Stride, width: int, share: float, among: Any) -> tuple[Any, Matrix]:
     """The places in the stride of the rows to take, and a copy of those rows with a column of ones."""
     places, pieces = [], []
     for block, first in zip(stride.blocks, stride.first_rows, strict=True):
@@ -89,8 +96,10 @@ def _sample(stride: Stride, width: int, share: float) -> tuple[Any, Matrix]:
             # Multiples of the golden ratio spread evenly, and fall in step with no period in the data.
             turns = (first + rows) * _GOLDEN_RATIO
             rows = np.flatnonzero(turns - np.floor(turns) < share)
+        if among is not None:
+            rows = rows[among[block.rows][rows]]
         places.append(block.rows.start + rows)
-        pieces.append(block.features if share >= 1 else block.features[rows])
+        pieces.append(block.features if share >= 1 and among is None else block.features[rows])
     chosen = np.concatenate(places)
     if all(isinstance(piece, np.ndarray) for piece in pieces):
         matrix = np.empty((len(chosen), width), order="F")
