@@ -27,7 +27,8 @@ def test_any_array_gives_the_same_dataset_however_it_is_cut(rig, monkeypatch, co
     np.testing.assert_allclose(dataset.moments.variance, np.average((X - mean) ** 2, axis=0, weights=WEIGHTS))
 
 
-def test_no_second_copy_is_made_in_memory(rig):
+def test_no_second_copy_is_made_in_memory(rig, monkeypatch):
+    monkeypatch.setattr(arrays, "_PIECE_VALUES", 2**15)
     large = np.ones((50_000, 80), np.float32)
     tracemalloc.start()
     try:
