@@ -1,6 +1,7 @@
 """Curvature for models too wide to form a Hessian of: conjugate gradients, a round for each product."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -46,8 +47,7 @@ class HessianProducts(Curvature):
         gradient = objective.subgradient(point.x, objective.gradient(point))
         system = _System(objective, point, gradient, self._diagonal)
         step, decrease, hidden = system.solve(wanted_gap, self._tol)
-        if objective.l1:
-            step = _within_orthant(objective, point, gradient, step, system)
+        path = partial(system.within_orthant, step) if objective.l1 else None
         curved = self._diagonal[1] > 0
         moves = np.abs(step) * ranges * curved * (0.0 if objective.loss.quadratic else 1 / objective.unit)
         gap, move = 2 * decrease + hidden, float(moves.max())
@@ -57,7 +57,7 @@ class HessianProducts(Curvature):
         vanished = ~curved & (ranges > 0)
         vanished[-1] &= objective.has_intercept
         runaway = vanished / np.where(ranges, ranges, 1.0) if vanished.any() else None
-        return Step(step, decrease, move, gap if gap <= wanted_gap else math.inf, runaway)
+        return Step(step, decrease, move, gap if gap <= wanted_gap else math.inf, runaway, path)
 
 
 class _System:
@@ -86,6 +86,15 @@ class _System:
         step = self._centred(residual) / self._curvatures
         step[-1] -= (self._means * step[:-1]).sum(axis=0)
         return step
+
+    def within_orthant(self, step: Floats, length: float) -> Floats:
+        """Goes along the step, but stops each coefficient at zero, where the L1 term has its kink."""
+        start = self._point.x
+        x = start + length * step
+        overshoot = np.where(np.where(start, start, -self._gradient) * x < 0, x, 0.0)[:-1]
+        x[:-1] -= overshoot
+        x[-1] += (self._means * overshoot).sum(axis=0)
+        return x
 
     def ask(self, direction: Floats) -> Floats:
         query = Query("product", direction.size + 1, arrays={"direction": direction.ravel()})
@@ -125,16 +134,3 @@ class _System:
             size, last_size = float(np.vdot(residual, preconditioned)), size
             direction = preconditioned + size / last_size * direction
         return step, decrease, math.inf
-
-
-def _within_orthant(
-    objective: Objective, point: Point, gradient: Floats, step: Floats, system: _System
-) -> Floats:
-    """Stops each coefficient at zero. If that spoils the step, a plain descent takes its place."""
-    signs = np.where(point.x, np.sign(point.x), -np.sign(gradient))
-    signs[-1] = 0.0
-    for candidate in (step, system.precondition(-gradient)):
-        step = np.where(signs * (point.x + candidate) < 0, -point.x, candidate)
-        if np.vdot(gradient, step) < 0:
-            break
-    return step

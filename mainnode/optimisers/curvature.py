@@ -1,6 +1,7 @@
 """What Newton's method needs of the Hessian, whether that is formed or only multiplied by."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from nestcore.batch import Floats
@@ -25,6 +26,8 @@ class Step:
     """A bound on how far the objective is above its minimum. Infinite where none can be given."""
     runaway: Floats | None = None
     """A direction in which the rows differ, but in which all curvature has vanished."""
+    path: Callable[[float], Floats] | None = None
+    """The x for a share of the step, if that is not on a straight line."""
 
 
 class Curvature(ABC):

@@ -116,8 +116,11 @@ class _Newton:
 
     def _is_precise(self, decrease: float, move: float) -> bool:
         """Another Newton step is cheap, so coefficients get more digits than the objective alone needs."""
-        tol = self._settings.tol
-        return decrease <= 100 * tol**2 * self._objective.height(self._point) and move <= 1e3 * tol
+        objective, tol, height = self._objective, self._settings.tol, self._objective.height(self._point)
+        wanted = 100 * tol**2 * height
+        if self._settings.standard_errors:  # the step that is left must be a small share of one of those too
+            wanted = min(wanted, tol / 10 * min(height / objective.rows.moments.rows, 1 / objective.weight))
+        return decrease <= wanted and move <= 1e3 * tol
 
     def judge(self) -> Result:
         for _ in range(_MOST_IDLE):
@@ -175,7 +178,7 @@ class _Newton:
         landing = landing or search(
             objective,
             start,
-            lambda length: start.x + length * step.direction,
+            step.path or (lambda length: start.x + length * step.direction),
             lambda x: curvature.evaluate(x, fresh),
             pace.length if keeps_signs and step.move >= _FAR else 1.0,
         )

@@ -3,7 +3,8 @@
 import numpy as np
 
 from nestcore.batch import Batch
-from nestcore.messages import Assign, Problem
+from nestcore.errors import UnsupportedError
+from nestcore.messages import GRADIENT, Assign, Problem
 from nestcore.moments import Moments
 from nestcore.queries import task_for
 from nestgrad.mainnode.optimisers.solving import solve
@@ -28,7 +29,21 @@ class Table:
         with np.errstate(all="ignore"):
             return sum(part * (1 + self._error * self._random.uniform(-1, 1)) for part in parts)
 
+    def ask_first_release(self, theta, query):
+        if query is not GRADIENT:
+            raise UnsupportedError("too old")
+        return self.ask(theta, query)
+
     def fit(self, start=None, save=None, seen=None, names=None, **settings):
         self.kinds = []
         settings = Settings(workers=1, tolerance=0, family=self.problem.loss, **settings)
         return solve(self.ask, self.problem, self.moments, settings, start, save=save, seen=seen, names=names)
+
+
+def plain_rows(rows=200, features=5, classes=2, seed=0):
+    """Correlated columns of different sizes."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((rows, features)) + rng.standard_normal((rows, 1))
+    scores = X @ rng.standard_normal((features, classes)) / features**0.5
+    y = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
+    return X * rng.uniform(0.5, 3, features) + rng.standard_normal(features), y
