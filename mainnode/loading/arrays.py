@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -50,22 +51,23 @@ def load_arrays(
     whole = Batch(matrix, np.asarray(labels, np.int32 if classes else np.float64), weights, offsets, folds)
     step = max(1, _PIECE_VALUES * rows // max(1, matrix.size))
     neighbours = server.data.neighbours
+    new_summary = partial(Summary, rows, features, classes, most_chunks, hashes=not neighbours)
     with contextlib.ExitStack() as stack:
         folder = neighbours.folder if neighbours else stack.enter_context(private_folder())
         files = SegmentFiles(folder)
         stack.callback(files.delete)
 
         def store(start: int) -> tuple[Extent, Parcel]:
-            summary = Summary(rows, features, classes, most_chunks)
+            summary = new_summary()
             segments = segments_of(_canonical(whole.between(start, start + step)), classes)
             return files.append(_counted(segments, start, summary), classes), summary.to_parcel()
 
-        total, extents = Summary(rows, features, classes, most_chunks), []
+        total, extents = new_summary(), []
         for extent, parcel in in_threads(store, range(0, rows, step)):
             extents.append(extent)
             total.add_parcel(parcel)
         is_plain = bool(classes) and offsets is None and folds is None
-        yield Dataset.on_disk(total, extents, may_map=True, is_plain=is_plain)
+        yield Dataset.on_disk(total, extents, ["mapped"] if neighbours else ["mapped", "main node"], is_plain)
 
 
 def _canonical(batch: Batch) -> Batch:

@@ -48,13 +48,14 @@ class Dataset:
         cls,
         summary: Summary,
         extents: Sequence[Extent],
-        may_map: bool,
+        sources: Sequence[str],
         is_plain: bool,
         derived: Collection[str] = (),
     ) -> "Dataset":
-        ways: Parcel = {"mapped": {"extents": extents}} if may_map else {}
+        """`sources` are "mapped", "main node" or both."""
+        ways = {name: {"extents": extents} if name == "mapped" else {} for name in sources}
         read = partial(read_rows, extents, summary.features, summary.classes)
-        return cls(summary, read, {**ways, "main node": {}}, is_plain, derived)
+        return cls(summary, read, ways, is_plain, derived)
 
     @classmethod
     def in_files(

@@ -86,7 +86,8 @@ def load_files(
         derived = ["features"] * data.has_filled_gaps
         derived += ["weights"] * (options.class_weight == "balanced" and bool(options.weight))
         if data.extents:
-            dataset = Dataset.on_disk(data.summary, data.extents, read_by != "mainnode", is_plain, derived)
+            sources = ["main node"] if read_by == "mainnode" else ["mapped", "main node"]
+            dataset = Dataset.on_disk(data.summary, data.extents, sources, is_plain, derived)
         else:
             ways = choice.ways_to_read(data)
             dataset = Dataset.in_files(data.name, data.summary, data.read, ways, is_plain, derived)

@@ -1,5 +1,6 @@
 """All that the main node needs to know of the encoded rows. Summaries of parts of them add up."""
 
+import secrets
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,11 @@ from nestdata.intake.checksum import chunk_key, row_hashes
 
 
 class Summary:
-    def __init__(self, rows: int, features: int, classes: int, most_chunks: int = MOST_CHUNKS) -> None:
-        """The sizes are those of the whole data."""
+    def __init__(
+        self, rows: int, features: int, classes: int, most_chunks: int = MOST_CHUNKS, hashes: bool = True
+    ) -> None:
+        """The sizes are those of the whole data. Rows that will neither travel nor be checkpointed can do
+        without `hashes`: their checksums are then random, which still keeps their keys apart."""
         self.rows, self.features, self.classes = rows, features, classes
         self.moments = Moments(features)
         self.size = 0
@@ -21,11 +25,16 @@ class Summary:
         self._is_sparse = False
         self._edges = chunk_edges(rows, most_chunks)
         self._checksums = np.zeros(len(self._edges) - 1, np.uint64)
+        self._hashes = hashes
+        if not hashes:
+            self._checksums += np.uint64(secrets.randbits(64))
 
     def add(self, batch: Batch, first_row: int) -> None:
         self.moments.add(batch)
         self.size += size_of(batch)
         self._is_sparse = batch.is_sparse
+        if not self._hashes:
+            return
         first, last = self._edges.searchsorted([first_row, first_row + batch.rows - 1], "right") - 1
         starts = np.maximum(self._edges[first : last + 1] - first_row, 0)
         self._checksums[first : last + 1] += np.add.reduceat(row_hashes(batch, first_row), starts)
