@@ -110,8 +110,12 @@ def close_up_rounds(run: Run) -> Sequence[Round]:
 
     slowest = max(range(len(run.rounds)), key=lambda index: run.rounds[index].latency_s)
     centre = next((index for index, line in enumerate(run.rounds) if troubled(line)), slowest)
-    first = max(0, min(centre - 2, len(run.rounds) - _CLOSE_UP_ROUNDS))
-    return run.rounds[first : first + _CLOSE_UP_ROUNDS]
+    # The pause before a resume may last days, and would squeeze the rounds out of sight.
+    resumes = [at for at, line in enumerate(run.rounds) if any(one.kind == "resumed" for one in line.events)]
+    start = max((at for at in resumes if at <= centre), default=0)
+    stop = min((at for at in resumes if at > centre), default=len(run.rounds))
+    first = max(start, min(centre - 2, stop - _CLOSE_UP_ROUNDS))
+    return run.rounds[first : min(stop, first + _CLOSE_UP_ROUNDS)]
 
 
 def task_bars(

@@ -113,6 +113,13 @@ def test_a_worker_that_joins_late_is_no_fault(run):
     assert activity.close_up_rounds(late)[2].number == 13
 
 
+def test_the_close_up_never_spans_the_pause_before_a_resume(run):
+    rounds = [replace(line, retries=line.number == 9) for line in run.rounds]
+    for index in (7, 10):
+        rounds[index] = replace(rounds[index], events=[Event(rounds[index].time, "resumed", None)])
+    assert [line.number for line in activity.close_up_rounds(replace(run, rounds=rounds))] == [8, 9, 10]
+
+
 def test_an_outage_ends_when_the_run_is_resumed_without_that_slot(run):
     lost = replace(run.rounds[0], absent=[7], events=[Event(START + 1, "lost", 7)])
     resumed = replace(run.rounds[1], progress_s=[[1]] * 4, events=[Event(START + 2, "resumed", None)])
