@@ -12,10 +12,11 @@ import os
 import signal
 import sys
 import time
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 from pod_api import Api, ApiError
-from pod_verdict import Pod, Verdict, container, is_current, judge_main_node, judge_workers, trouble
+from pod_log import LogRelay
+from pod_verdict import Pod, Verdict, is_current, judge_main_node, judge_workers, trouble
 
 from nestcore.limits import MAX_WORKERS
 from nestgrad.cli.logs import configure_logs
@@ -26,50 +27,6 @@ _INTERVAL_S = 1.0
 _TURNS_PER_WORKER_CHECK = 3
 """There may be hundreds of workers, and listing them is work for the API server."""
 _MOST_WAIT_FOR_LOG_S = 10.0
-
-
-class LogRelay:
-    """Prints each line of the main node's log once, across its restarts and its pods."""
-
-    def __init__(self, api: Api) -> None:
-        self._api = api
-        self._pod, self._restarts, self._since = "", 0, ""
-        self._printed: set[str] = set()
-
-    def catch_up(self, pod: Pod, is_over: bool) -> bool:
-        """Returns False if the kubelet cannot be asked now, or has no log yet."""
-        name, status = pod["metadata"]["name"], container(pod)
-        if name != self._pod:
-            self._pod, self._restarts, self._since = name, 0, ""
-        restarted = status.get("restartCount", 0) > self._restarts
-        try:
-            if restarted and "waiting" not in status["state"]:
-                with contextlib.suppress(ApiError):  # the kubelet keeps only one earlier log
-                    self._print(previous="true")
-                self._restarts = status["restartCount"]
-                if is_over:  # a restart after the end only repeats it
-                    return True
-            self._print()
-        except ApiError:
-            return False
-        return True
-
-    def _print(self, **query: str) -> None:
-        query |= {"sinceTime": self._since} if self._since else {}
-        text = self._api.log(self._pod, container="nestgrad", timestamps="true", **query)
-        lines = [line for line in text.split("\n")[:-1] if line[:4].isdecimal()]
-        for line in lines:
-            if line not in self._printed:
-                print(line.partition(" ")[2], flush=True)
-        if lines:
-            # The two output streams are stamped separately, so a line may be older than the one before it.
-            since = (self._time_of(lines[-1]) - timedelta(seconds=1)).replace(microsecond=0)
-            self._since = since.isoformat()
-            self._printed = {line for line in self._printed.union(lines) if self._time_of(line) >= since}
-
-    @staticmethod
-    def _time_of(line: str) -> datetime:
-        return datetime.fromisoformat(line.partition(" ")[0])
 
 
 class Supervisor:
@@ -101,7 +58,9 @@ class Supervisor:
         selector = ",".join(f"app.kubernetes.io/{label}" for label in labels.split())
         pods = list(filter(is_current, self._api.get("", "pods", labelSelector=selector)["items"]))
         for pod in pods:
-            if (text := trouble(pod)) and (key := f"{component} {text}") not in self._troubles:
+            if (text := trouble(pod, datetime.now(UTC))) and (
+                key := f"{component} {text}"
+            ) not in self._troubles:
                 self._troubles.add(key)
                 log.warning("pod %s %s", pod["metadata"]["name"], text)
         return pods

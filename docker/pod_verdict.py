@@ -1,12 +1,14 @@
 """What the pods of a run say about it: whether it has ended, and how. Pods are as the API gives them."""
 
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from typing import Any, TypeAlias
 
 Pod: TypeAlias = dict[str, Any]
 
 _FINAL_EXIT_CODES = (1, 2)
 _ON_ITS_WAY = ("ContainerCreating", "PodInitializing", "CrashLoopBackOff")
+_USUAL_START = timedelta(minutes=1)
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ def is_current(pod: Pod) -> bool:
     return "deletionTimestamp" not in pod["metadata"] and pod["status"]["phase"] in ("Pending", "Running")
 
 
-def _last_exit(pod: Pod) -> dict[str, Any]:
+def last_exit(pod: Pod) -> dict[str, Any]:
     exits = (container(pod).get(state, {}).get("terminated") for state in ("state", "lastState"))
     return next(filter(None, exits), {})
 
@@ -37,7 +39,7 @@ def _described(ending: dict[str, Any]) -> str:
 
 
 def judge_main_node(pod: Pod, most_restarts: int) -> Verdict | None:
-    if not (ending := _last_exit(pod)):
+    if not (ending := last_exit(pod)):
         return None
     if ending["exitCode"] == 0:
         return Verdict()
@@ -52,14 +54,14 @@ def judge_main_node(pod: Pod, most_restarts: int) -> Verdict | None:
 
 def judge_workers(pods: list[Pod]) -> Verdict | None:
     """One worker that gives up may have a bad node. When most do, the settings are wrong."""
-    endings = [_last_exit(pod) for pod in pods if "running" not in container(pod).get("state", {})]
+    endings = [last_exit(pod) for pod in pods if "running" not in container(pod).get("state", {})]
     final = [ending for ending in endings if ending.get("exitCode") in _FINAL_EXIT_CODES]
     if 2 * len(final) > len(pods):
         return Verdict(f"{len(final)} of {len(pods)} workers ended with {_described(final[0])}")
     return None
 
 
-def trouble(pod: Pod) -> str | None:
+def trouble(pod: Pod, now: datetime) -> str | None:
     """What a person should know about a pod that is not running, although the run goes on."""
     for condition in pod["status"].get("conditions", []):
         if condition.get("reason") == "Unschedulable":
@@ -67,6 +69,9 @@ def trouble(pod: Pod) -> str | None:
     state = container(pod).get("state", {})
     if (waiting := state.get("waiting")) and waiting.get("reason") not in _ON_ITS_WAY:
         return f"cannot start: {waiting.get('message') or waiting.get('reason')}"
-    if "running" not in state and (ending := _last_exit(pod)) and ending["exitCode"]:
+    if "running" not in state and (ending := last_exit(pod)) and ending["exitCode"]:
         return f"ended with {_described(ending)}"
+    age = now - datetime.fromisoformat(pod["metadata"]["creationTimestamp"])
+    if pod["status"]["phase"] == "Pending" and age > _USUAL_START:
+        return "is slow to start; `kubectl describe pod` shows whether it waits for a volume or its image"
     return None

@@ -75,6 +75,3 @@ class Project:
         for kind in ("network", "volume"):
             if names := docker(kind, "ls", "-q", f"--filter=label=com.docker.compose.project={self.name}"):
                 docker(kind, "rm", *names.split())
-
-
-COMPOSE = {"current": Path(shutil.which("docker-compose") or ""), "1.29": Path("/usr/bin/docker-compose")}

@@ -32,8 +32,10 @@ def test_the_demo_can_be_watched_and_trains_through_crashes(compose, tmp_path):
         wait_until(lambda: read_rounds(project.out), "the first round", 180)
         (main,) = project.ids("mainnode")
         (page,) = re.findall(r"watch the run at (http://127.0.0.1:\d+/)", logs(main))
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{page}api/state") as answer:
-            assert json.load(answer)["round"] >= 1
+        browser = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with browser.open(page) as index, browser.open(f"{page}api/state") as state:
+            assert b"<html" in index.read()
+            assert json.load(state)["slots"] == 8
         assert docker("port", main, "8080").startswith("127.0.0.1:")
         assert up.wait(240) == 0
 

@@ -133,7 +133,8 @@ class Namespace:
         return self(f"kubectl get pods,jobs,pvc -o wide; kubectl events | tail -40; {logs}", expect=None)
 
     def close(self):
-        self(f"kubectl delete deployments,jobs --all; kubectl delete namespace {self.name} --wait=false")
+        self(f"kubectl --namespace={self.name} delete deployments,jobs --all")
+        self(f"kubectl delete namespace {self.name} --wait=false")
 
 
 def eventually(condition, what, timeout_s=180):

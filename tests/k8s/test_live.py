@@ -201,8 +201,7 @@ def test_a_run_is_watched_grown_evicted_and_changed(namespace):
             datetime.fromisoformat(main["metadata"]["creationTimestamp"]) - evicted_at
         ).total_seconds() < 10
         eventually(lambda: followed().count("resuming after round") >= 2, "the log to follow the new pod")
-    lines = [line for line in namespace("kubectl logs job/churn").splitlines() if " objective " in line]
-    assert len(lines) == len(set(lines))
+    assert namespace("kubectl logs job/churn").partition("resuming")[0].count("scheme, 2 workers") == 2
 
     namespace(upgrade)
     run.await_training(without=[main["metadata"]["name"]])

@@ -1,12 +1,14 @@
 """How the supervisor reads the state of pods that a live test cannot cheaply bring about."""
 
 import runpy
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from tests.support import ROOT
 
 verdicts = runpy.run_path(str(ROOT / "docker/pod_verdict.py"))
+CREATED = datetime(2026, 1, 1, tzinfo=UTC)
 RUNNING, PAUSED = {"running": {}}, {"waiting": {"reason": "CrashLoopBackOff"}}
 
 
@@ -17,6 +19,7 @@ def ended(code, message="", reason="Error"):
 def pod(state, last=None, restarts=0, phase="Running", **metadata):
     sidecar = {"name": "mesh-proxy", "state": ended(1), "restartCount": 0}
     own = {"name": "nestgrad", "state": state, "lastState": last or {}, "restartCount": restarts}
+    metadata["creationTimestamp"] = CREATED.isoformat()
     return {"metadata": metadata, "status": {"phase": phase, "containerStatuses": [sidecar, own]}}
 
 
@@ -63,6 +66,9 @@ def test_a_pod_that_was_evicted_has_no_say():
 def test_a_pod_that_cannot_start_is_explained():
     unscheduled = {"status": {"conditions": [{"reason": "Unschedulable", "message": "unbound claims"}]}}
     no_secret = pod({"waiting": {"reason": "CreateContainerConfigError", "message": "no such secret"}})
-    starting = pod({"waiting": {"reason": "ContainerCreating"}})
-    troubles = list(map(verdicts["trouble"], [unscheduled, no_secret, starting, pod(RUNNING, ended(75))]))
-    assert troubles == ["has no node yet: unbound claims", "cannot start: no such secret", None, None]
+    starting = pod({"waiting": {"reason": "ContainerCreating"}}, phase="Pending")
+    trouble, later = verdicts["trouble"], CREATED + timedelta(minutes=2)
+    assert trouble(unscheduled, CREATED) == "has no node yet: unbound claims"
+    assert trouble(no_secret, CREATED) == "cannot start: no such secret"
+    assert trouble(starting, CREATED) is trouble(pod(RUNNING, ended(75)), later) is None
+    assert "is slow to start" in trouble(starting, later)
