@@ -51,7 +51,7 @@ class FramePart(TablePart):
     def __init__(self, frame: Any) -> None:
         self._columns = [_as_arrow(column) for _, column in frame.items()]
         fields = zip(map(str, frame.columns), (column.type for column in self._columns), strict=True)
-        super().__init__("X", "data frame", pa.schema(fields))
+        super().__init__("X", "data frame", pa.schema(fields), ())
 
     def batches(self) -> Iterator[list[Any]]:
         yield from [self._columns] if self._columns else []

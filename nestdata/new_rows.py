@@ -46,8 +46,10 @@ def _as_in_training(encoding: Encoding, options: DataOptions) -> DataOptions:
     texts.update(level for column in inputs.columns for level in column.levels or ())
     values = [w for w in NULL_WORDS if inputs.revision < 2 or (w in texts and w not in inputs.null_words)]
     quotes_are_text = any(len(text) > 1 and text[0] == text[-1] == "'" for text in texts)
+    quotes_are_text |= inputs.revision < 2 and any("\\" in text for text in texts)
     quote = options.quote or ("double" if quotes_are_text else None)
-    return replace(options, not_missing=(*options.not_missing, *values), quote=quote)
+    unused = tuple(sorted({*inputs.header} - {column.name for column in inputs.columns}))
+    return replace(options, not_missing=(*options.not_missing, *values), quote=quote, drop=unused)
 
 
 class RowEncoder:
@@ -70,7 +72,7 @@ class RowEncoder:
             columns = [block.cells(at) for at in carried]
             for rows, matrix in self._features(part, positions, block):
                 texts = [[cells.texts[code] for code in cells.codes[rows].tolist()] for cells in columns]
-                yield Inputs(matrix, None if offsets is None else offsets[rows], texts)
+                yield Inputs(matrix, _among(offsets, rows), texts)
 
     def labelled(self, part: Part) -> Iterator[Batch]:
         for positions, block in self._blocks(part):
@@ -78,9 +80,7 @@ class RowEncoder:
             weights = None if positions.weight is None else read_weights(part, block, positions.weight)
             offsets = None if positions.offset is None else read_offsets(part, block, positions.offset)
             for rows, matrix in self._features(part, positions, block):
-                yield Batch(
-                    matrix, labels[rows], *(None if x is None else x[rows] for x in (weights, offsets))
-                )
+                yield Batch(matrix, labels[rows], _among(weights, rows), _among(offsets, rows))
 
     def _blocks(self, part: Part) -> Iterator[tuple[Positions, Block]]:
         if part.is_empty:
@@ -142,6 +142,10 @@ class RowEncoder:
         matrix = inputs.encode(block.sparse, base)
         self.remarks.past_the_end += len(block.sparse.data) - len(matrix.data)
         return matrix
+
+
+def _among(values: Floats | None, rows: slice) -> Floats | None:
+    return None if values is None else values[rows]
 
 
 def _carried(part: Part, positions: Positions, name: str) -> int:

@@ -60,7 +60,9 @@ class DataOptions:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "DataOptions":
-        given = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
+        given: dict[str, Any] = {
+            name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()
+        }
         given["quantity"] = stored["quantity"] and Quantity(**stored["quantity"])
         return cls(**given)
 

@@ -115,18 +115,6 @@ def _default_label(part: Header, index: NameIndex) -> int:
     raise InputError(f"{part.source}: which column is the label? {advice[0].upper()}{advice[1:]}")
 
 
-def _locate_all(part: Header, index: NameIndex, flag: str, wanted: Sequence[str]) -> set[int]:
-    """The name of a vector stands for all its entries."""
-    found = set()
-    for name in wanted:
-        if index.find(name) is None and index.find(f"{name}[0]") is not None:
-            entry = re.compile(re.escape(folded(name)) + r"\[\d+\]")
-            found |= {at for at, other in enumerate(part.names) if entry.fullmatch(folded(other))}
-        else:
-            found.add(locate(part, index, flag, name))
-    return found
-
-
 def assign_roles(part: Header, options: DataOptions) -> Roles:
     index = NameIndex(part.source, part.names)
     if part.indexed and (part.label is not None or not part.names):
@@ -134,9 +122,9 @@ def assign_roles(part: Header, options: DataOptions) -> Roles:
     label = locate(part, index, "--label", options.label) if options.label else _default_label(part, index)
     weight = locate(part, index, "--weight", options.weight) if options.weight else part.weight
     offset = locate(part, index, "--offset", options.offset) if options.offset else None
-    dropped = _locate_all(part, index, "--drop", options.drop)
-    categorical = _locate_all(part, index, "--categorical", options.categorical)
-    numeric = _locate_all(part, index, "--numeric", options.numeric)
+    dropped = {locate(part, index, "--drop", name) for name in options.drop}
+    categorical = {locate(part, index, "--categorical", name) for name in options.categorical}
+    numeric = {locate(part, index, "--numeric", name) for name in options.numeric}
     weight = None if weight in dropped and not options.weight else weight
     if label in (weight, offset) or label in dropped:
         flag = "--weight" if label == weight else "--offset" if label == offset else "--drop"

@@ -40,7 +40,8 @@ def find_columns(source: str, names: Sequence[str], wanted: Sequence[str]) -> li
 
 def match(encoding: Encoding, part: Header) -> Positions:
     inputs, names = encoding.inputs, part.names
-    if part.indexed != isinstance(inputs, IndexedEncoding):
+    has_columns = not part.indexed or (part.label is None and names)  # a table may have a long vector too
+    if not (part.indexed if isinstance(inputs, IndexedEncoding) else has_columns):
         wanted = "a table with columns" if part.indexed else "LIBSVM (--format libsvm) or a sparse .npz"
         raise InputError(f"{part.source} is {part.kind}, but the model needs {wanted}, as in training")
     needed = [column.name for column in inputs.columns] if isinstance(inputs, TableEncoding) else []

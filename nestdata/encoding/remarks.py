@@ -1,7 +1,7 @@
 """Where new rows differ from the training data, gathered over any number of pieces."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from nestcore.wording import counted, joined, quoted
@@ -36,7 +36,7 @@ class Remarks:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Remarks":
-        return cls(**stored | {"unseen": Counter(stored["unseen"])})
+        return replace(cls(**stored), unseen=Counter(stored["unseen"]))
 
     def notes(self, source: str) -> list[str]:
         notes = [f"{file}: {note}" for note, file in list(self.said.items())[:12]]

@@ -15,7 +15,7 @@ class ArrowPart(TablePart):
     def __init__(self, opened: Opened) -> None:
         self._opened = opened
         with self._reader() as (schema, _):
-            super().__init__(opened.source, "Arrow", schema)
+            super().__init__(opened.source, "Arrow", schema, opened.options.drop)
 
     @contextmanager
     def _reader(self) -> Iterator[tuple[Any, Iterator[Any]]]:

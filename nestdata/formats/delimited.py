@@ -19,6 +19,8 @@ from nestdata.formats.layout import Layout, detect_layout
 from nestdata.formats.registry import Opened
 from nestdata.formats.text import Lines
 
+_ESCAPES_NOTE = "a backslash before a quote makes it part of the cell; --quote double turns that off"
+
 
 def recognises(opened: Opened) -> bool:
     """Any text that is nothing else."""
@@ -39,6 +41,7 @@ class _Patterns:
         self.single_lines = compiled(rb"(?:(?:%b|%b%b)*+\n)*+" % (others, opening, quoted_in_line))
         cell = rb"%b(?:%b(?= *[D\n])|%b)" % (opening, quoted, quoted_in_line)
         self.record = compiled(rb"(?:%b|%b)*+\n" % (others, cell))
+        self.escaped = compiled(rb"%b(?:%b|(Q(?:[^Q\\\n]++|\\.)*+Q))(?=[D\n])" % (opening, quoted_in_line))
         # In a table of one column, "" is how a row with a missing value is written.
         blank = rb"(?:[ \tD]|\xc2\xa0%b)++(?=\n)" % (b"|QQ" if width > 1 else b"")
         whole_row = rb"(?!(?:[^D\n]*+D){%d}[^D\n]*+\n)" % max(0, width - 1)
@@ -76,7 +79,7 @@ class DelimitedPart(Part):
         layout, first = asdict(self.layout), self._opened.first
         if first and first.names == self.layout.names:
             del layout["names"]
-        head = self._unpadded(self._opened.head.encode())
+        head = self._standard(self._opened.head.encode())
         if self.is_empty or self._single_lines(head, 0) < len(head):
             return []
         return self._opened.text.cuts(self.layout.first_line, layout=layout)
@@ -151,12 +154,26 @@ class DelimitedPart(Part):
     def _has_quotes(self, data: bytes) -> bool:
         return bool(self.layout.quote) and self.layout.quote.encode() in data
 
-    def _unpadded(self, data: bytes) -> bytes:
+    def _standard(self, data: bytes) -> bytes:
+        """As pyarrow needs it: no spaces before quotes, and a quote in a cell doubled."""
+        if self._has_quotes(data) and b"\\" in data and not self._opened.options.quote:
+            data = self._patterns.escaped.sub(self._unescaped, data)
         if self.layout.delimiter == " " or (
             self._has_quotes(data) and b" " + self.layout.quote.encode() in data
         ):
             return self._patterns.padding.sub(rb"\1", data)
         return data
+
+    def _unescaped(self, cell: re.Match[bytes]) -> bytes:
+        """Spark and R put a backslash before a quote. A cell that is valid as it stands is left alone."""
+        if not cell[1]:
+            return cell[0]
+        if _ESCAPES_NOTE not in self.notes:
+            self.notes.append(_ESCAPES_NOTE)
+        quote = self.layout.quote.encode()
+        return quote.join(
+            [b"", re.sub(rb"\\([\\%b])" % quote, rb"\1", cell[1][1:-1]).replace(quote, quote * 2), b""]
+        )
 
     def _single_lines(self, data: bytes, start: int) -> int:
         """Where the run of records that are one line each ends."""
@@ -169,7 +186,7 @@ class DelimitedPart(Part):
         for lines in self._opened.text.lines(limits.BLOCK_CHARACTERS, self.layout.first_line):
             if unclosed:
                 lines = unclosed.holding(unclosed.data + lines.data)
-            lines = lines.holding(data := self._unpadded(lines.data))
+            lines = lines.holding(data := self._standard(lines.data))
             end = self._single_lines(data, 0)
             while record := self._patterns.record.match(data, end):
                 self._refuse_stray_quotes(lines, end, record[0].decode())

@@ -1,6 +1,6 @@
 """Delta Lake tables. The library reads the log, which says which Parquet files hold the current rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -59,7 +59,7 @@ def read_log(source: "Source", folder: Folder) -> None:
             protocol.min_reader_version != 2 and {*(protocol.reader_features or ())} <= _HARMLESS_FEATURES
         )
         if not is_plain or any(path.startswith("/") or ":/" in path for path in paths):
-            source.whole = partial(_Scanned, folder.source, source.kind, table, schema)
+            source.whole = partial(_Scanned, folder.source, source.kind, table, schema, source.options.drop)
             return
         columns = table.metadata().partition_columns
         values = {name: arrow_cells(actions[f"partition.{name}"].chunk(0)) for name in columns}
@@ -77,9 +77,9 @@ def read_log(source: "Source", folder: Folder) -> None:
 
 
 class _Scanned(TablePart):
-    def __init__(self, source: str, kind: str, table: Any, schema: Any) -> None:
+    def __init__(self, source: str, kind: str, table: Any, schema: Any, dropped: Sequence[str]) -> None:
         self._table = table
-        super().__init__(source, kind, schema)
+        super().__init__(source, kind, schema, dropped)
 
     def batches(self) -> Iterator[list[Any]]:
         with _library(self.source):

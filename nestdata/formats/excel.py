@@ -11,6 +11,7 @@ from typing import Any
 from nestcore.errors import InputError, NestgradError
 from nestcore.wording import listed, quoted
 from nestdata import limits
+from nestdata.encoding.columns import folded
 from nestdata.formats.blocks import Part, missing_extra
 from nestdata.formats.compression import open_zip
 from nestdata.formats.delimited import DelimitedPart
@@ -21,8 +22,10 @@ _MOST_ROWS = 2**20
 """Excel's own limit."""
 
 
-def _text(value: object) -> str:
+def _text(value: object, decimal: str) -> str:
     """On one line, so that the number of a line is that of the sheet's row."""
+    if isinstance(value, float):
+        return repr(value).replace(".", decimal)
     if isinstance(value, datetime) and value.time() == time():
         value = value.date()
     return "" if value is None else " ".join(str(value).splitlines())
@@ -32,7 +35,7 @@ def _check_size(opened: Opened) -> None:
     for member in open_zip(opened.handle, opened.source).infolist():
         is_sheet = member.filename.startswith("xl/worksheets/")
         limit = limits.MAX_SHEET_BYTES if is_sheet else limits.MAX_WORKBOOK_PART_BYTES
-        if member.file_size > limit and member.filename.endswith((".xml", ".rels")):
+        if member.file_size > limit and not member.filename.startswith("xl/media/"):
             raise InputError(
                 f"{opened.source}: {quoted(member.filename)} unpacks to {member.file_size:,} bytes, and the "
                 f"limit is {limit:,}; save the sheet as CSV"
@@ -48,7 +51,15 @@ def _choose_sheet(opened: Opened, book: Any, notes: list[str]) -> Any:
                 f"--sheet: {opened.source} has no sheet {quoted(wanted)}, but {listed([*sheets])}"
             )
         return sheet
-    sheet = min(sheets.values(), key=lambda sheet: sheet.sheet_state != "visible")
+    names = {folded(name) for name in opened.expected or ()}
+
+    def rank(sheet: Any) -> tuple[bool, bool, bool]:
+        """A cover or a page of notes often comes before the table."""
+        rows = sheet.iter_rows(max_row=20, max_col=200, values_only=True)
+        cells = {folded(str(value)) for row in rows for value in row if value is not None}
+        return sheet.sheet_state != "visible", names.isdisjoint(cells), not cells
+
+    sheet = min(sheets.values(), key=rank)
     if others := [title for title in sheets if title != sheet.title]:
         notes.append(
             f"read the sheet {quoted(sheet.title)}; --sheet names another, such as {listed(others, 3)}"
@@ -70,7 +81,7 @@ def _rows(opened: Opened, notes: list[str]) -> Iterator[list[str]]:
         for number, values in enumerate(sheet.iter_rows(values_only=True)):
             if number >= _MOST_ROWS:
                 raise ValueError("more rows than a sheet can have")
-            cells = [_text(value) for value in values]
+            cells = [_text(value, opened.options.decimal or ".") for value in values]
             while cells and not cells[-1]:
                 cells.pop()
             yield cells
@@ -96,7 +107,8 @@ def open_part(opened: Opened) -> Part:
     lines = zip(range(rows), csv.reader(ragged), strict=False)
     csv.writer(padded).writerows(cells + [""] * (width - len(cells)) for _, cells in lines)
     padded.flush()
-    options = replace(opened.options, delimiter=",", decimal=".", quote="double", encoding="utf-8")
+    decimal = opened.options.decimal or "."
+    options = replace(opened.options, delimiter=",", decimal=decimal, quote="double", encoding="utf-8")
     part = _Sheet(replace(opened, handle=Handle.of(padded), options=options))
     part.kind = "Excel workbook" + ", no header" * (not part.named)
     part.notes += notes

@@ -55,8 +55,10 @@ def detect_layout(source: str, head: str, options: DataOptions, expected: Names)
         delimiter, head, line = delimiter or hint[1], head[hint.end() :], line + 1
     # Splitting a line of millions of cells only to refuse it would take long.
     for number, row in enumerate(head.split("\n"), line):
-        if len(row) > MAX_COLUMNS and (marks := max(map(row.count, "\x01\t;,|"))) > 4 * MAX_COLUMNS:
-            check_width(f"{source}, line {number},", marks + 1)
+        if len(row) > 4 * MAX_COLUMNS:
+            marks = max(map(row.count, "\x01\t;,|")) or row.count(" ") - row.count("  ") * 2
+            if marks > 4 * MAX_COLUMNS:
+                check_width(f"{source}, line {number},", marks + 1)
     delimiter, quote = _dialect(head, delimiter, options.quote)
     if quote == delimiter:
         raise InputError(f"{source}: --quote and --delimiter cannot be the same mark")
@@ -124,7 +126,7 @@ def _writes_na(rows_text: str, columns: list[tuple[str, ...]]) -> bool:
 
     It is where all words are in quotes, and where NA is the file's only way to leave out a number.
     """
-    bare, strings = re.subn(r'"[^"]*+"', "", rows_text)
+    bare, strings = re.subn(r'"(?:[^"\\]++|\\.)*+"', "", rows_text)
     if strings and not _BARE_WORD.search(bare):
         return True
     gappy = (cells for cells in columns if "NA" in cells)

@@ -44,7 +44,8 @@ class ParquetPart(TablePart):
             self._schema = schema
             self._groups = range(*opened.cut["groups"]) if opened.cut else range(footer.num_row_groups)
             self.first_row = opened.cut["first_row"] if opened.cut else 1
-            super().__init__(opened.source, "Parquet", schema, _written_as_dictionaries(self._metadata))
+            categories = _written_as_dictionaries(self._metadata)
+            super().__init__(opened.source, "Parquet", schema, opened.options.drop, categories)
 
     def _file(self, is_buffered: bool = True) -> Any:
         """Without a buffer, each column of a row group is read whole."""
@@ -128,7 +129,8 @@ class ParquetPart(TablePart):
 
     def _runs(self) -> Iterator[tuple[list[int], int, int]]:
         """Row groups with their bytes and rows. Small ones go together, lest each be a block of its own."""
-        groups, size, rows = [], 0, 0
+        groups: list[int] = []
+        size = rows = 0
         for group in self._groups:
             stored = self._metadata.row_group(group)
             groups, size, rows = [*groups, group], size + stored.total_byte_size, rows + stored.num_rows

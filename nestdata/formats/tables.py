@@ -7,9 +7,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from nestcore.errors import InputError
 from nestcore.wording import quoted
 from nestdata import limits
+from nestdata.encoding.columns import folded
 from nestdata.encoding.spelling import tidy
 from nestdata.formats import vectors
 from nestdata.formats.arrow_block import ArrowBlock, is_text
@@ -42,12 +42,14 @@ class TablePart(Part):
 
     first_row = 1
 
-    def __init__(self, source: str, kind: str, schema: Any, dictionaries: Sequence[str] = ()) -> None:
+    def __init__(
+        self, source: str, kind: str, schema: Any, dropped: Sequence[str], dictionaries: Sequence[str] = ()
+    ) -> None:
         """`dictionaries` are columns that were written as categories, though `schema` no longer says so."""
         check_width(source, len(schema))
         super().__init__(source, kind, [], named=True)
         self._fields = list(schema)
-        self._vectors = self._vector_sizes()
+        self._vectors = self._vector_sizes({folded(name) for name in dropped})
         if self._vectors is None:
             return
         index, categories = _pandas_marks(schema)
@@ -62,8 +64,6 @@ class TablePart(Part):
                 text += [position] * _is_no_number(field.type)
             elif size <= vectors.MOST_AS_COLUMNS:
                 self.names += [f"{name}[{entry}]" for entry in range(size)]
-            elif self.indexed:
-                raise InputError(f"{source} has several long vectors; save it with only one")
             else:
                 self.indexed, self.index_base = True, 0
                 self.kind += f", with the vector {quoted(name)}"
@@ -78,15 +78,19 @@ class TablePart(Part):
         """From the start of the file, even if this part is a later cut of it."""
         return self.batches()
 
-    def _vector_sizes(self) -> dict[int, int] | None:
-        """None if there are vectors but no rows to measure them by, which makes the file an empty one."""
-        wanted = [at for at, field in enumerate(self._fields) if vectors.is_vector(field.type)]
+    def _vector_sizes(self, dropped: set[str]) -> dict[int, int] | None:
+        """Of the vectors that are read. None if there are no rows to measure them by, as in an empty file."""
+        names = {at: field.name for at, field in enumerate(self._fields) if vectors.is_vector(field.type)}
+        wanted = {at: name for at, name in names.items() if folded(name) not in dropped}
         if not wanted:
             return {}
         columns = next((columns for columns in self.first_batches() if len(columns[0])), None)
         if columns is None:
             return None
-        return {at: vectors.size_of(columns[at], self.source, self._fields[at].name) for at in wanted}
+        sizes = {at: vectors.size_of(columns[at], self.source, name) for at, name in wanted.items()}
+        # Only one can be the sparse matrix. The choice ignores --drop, which `predict` does not know.
+        usual = [at for at, name in names.items() if name == "features" or len(names) == 1]
+        return {at: size for at, size in sizes.items() if size <= vectors.MOST_AS_COLUMNS or at in usual[:1]}
 
     def sample(self) -> Block | None:
         """The schema has said it all, and a first block can take much decoding."""

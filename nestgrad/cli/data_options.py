@@ -43,7 +43,7 @@ reading_options = group(
     option("--skip-rows", type=int, metavar="LINES", help="Lines above the table.  [default: detected]"),
     list_option("--missing", "WORDS", "What means 'no value', besides an empty cell and NA."),
     list_option("--not-missing", "WORDS", "Keep NA or \\N as a level of a text column."),
-    option("--sheet", metavar="NAME", help="Of a workbook, by name or position.  [default: the first]"),
+    option("--sheet", metavar="NAME", help="Of a workbook, by name or position.  [default: detected]"),
     option(
         "--label-weights/--no-label-weights",
         default=None,

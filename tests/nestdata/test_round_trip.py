@@ -49,7 +49,7 @@ def as_r(frame, path):
     def cell(value):
         if pd.isna(value):
             return "NA"
-        return '"' + value.replace('"', '""') + '"' if isinstance(value, str) else str(value).upper()
+        return '"' + value.replace('"', '\\"') + '"' if isinstance(value, str) else str(value).upper()
 
     rows = [frame.columns, *([str(name), *row] for name, *row in frame.itertuples())]
     path.write_text("".join(" ".join(map(cell, row)) + "\n" for row in rows), "utf-8")

@@ -231,6 +231,13 @@ def test_free_text_over_several_lines_is_one_cell(tmp_path):
     assert load(tmp_path, 'y,note\n0,"Hello\nwell, then\nbye, now"\n1,b\n').data.rows == 2
 
 
+def test_quotes_may_be_escaped_as_spark_and_r_do(tmp_path):
+    content = 'a,y\n"say \\"hi\\" now, ok",0\n"15\\"",1\n"C:\\",1\n"a ""b""",0\n'
+    loaded = load(tmp_path, content)
+    assert loaded.names == ['a=15"', "a=C:\\", 'a=a "b"', 'a=say "hi" now, ok']
+    assert "--quote double turns that off" in loaded.description
+
+
 def test_apostrophes_are_no_quotes(tmp_path):
     assert load(tmp_path, "a,y\n'tis,0\n'n',1\n").names == ["a='n'", "a='tis"]
 
@@ -253,6 +260,7 @@ def test_limits_count_after_decompression(tmp_path, codec):
 
 def test_long_lines_and_wide_tables_are_refused(tmp_path, monkeypatch):
     assert "300,001 columns" in refusal(tmp_path, "a," * 300_000 + "y\n")
+    assert "300,001 columns" in refusal(tmp_path, "1 " * 300_000 + "y\n")
     assert "70,001 columns" in refusal(tmp_path, "a," * 70_000 + "y\n")
     monkeypatch.setattr(limits, "MAX_LINE_CHARACTERS", 2**19)
     assert "line 2: longer than the limit" in refusal(tmp_path, gzip.compress(b"x,y\n" + b"1" * 2**22))

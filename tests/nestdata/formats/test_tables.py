@@ -98,6 +98,8 @@ def test_a_long_spark_vector_stays_sparse(tmp_path):
     size = vectors.MOST_AS_COLUMNS * 512
     rows = [SPARSE | {"size": size, "indices": [index]} for index in (5, size - 1)]
     assert "--drop id" in refusal(tmp_path, as_vectors(*rows, id=[1, 2]))
+    path = write(tmp_path, as_vectors(*rows, id=[1, 2]))
+    assert load(tmp_path, path, drop=("features",), validation=str(path)).names == ["id"]
     write(tmp_path, as_vectors(), "parts/part-0")
     write(tmp_path, as_vectors(*rows, w=[1, 2]), "parts/part-1")
     loaded = load(tmp_path, tmp_path / "parts", weight="w")
@@ -184,6 +186,12 @@ def test_a_workbook_has_titles_sheets_and_row_numbers(tmp_path, monkeypatch):
     assert "no sheet 'East'" in refusal(tmp_path, content, sheet="East")
     monkeypatch.setattr(limits, "MAX_SHEET_BYTES", 100)
     assert "the limit is 100" in refusal(tmp_path, content)
+
+
+def test_a_workbook_may_have_a_cover_and_numbers_typed_as_text(tmp_path):
+    content = as_workbook(Empty=[], Notes=[["Read me"]], Data=[["x", "label"], ["1,5", 0], [2.25, 1]])
+    assert "line 2, column 'x': the decimal mark of '1,5'" in refusal(tmp_path, content)
+    assert load(tmp_path, content, decimal=",").features.tolist() == [[1.5], [2.25]]
 
 
 def as_lines(*rows):
