@@ -16,7 +16,7 @@ from nestgrad.chaos.follow import Follower
 from nestgrad.chaos.reference import Part, Reference, norm
 from nestgrad.mainnode.settings import Settings
 
-_POLL_S = 0.1
+_POLL_S = 0.25
 _OVERFLOW = 1e290
 """From here a sum may overflow in one order of adding and not in another."""
 

@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 CRASH_EXIT_CODE = 70
 """A worker's, when --crash-prob strikes."""
 _KILLS = (KILL, KILL_MAIN, KILL_ZONE)
-_TICK_S = 0.01
+_TICK_S, _LONGEST_TICK_S = 0.01, 0.1
 _STOP_TIMEOUT_S = 10.0
 _MOST_LAST_ROUNDS = 2000
 _MOST_LINES = 100
@@ -109,8 +109,9 @@ class Runner:
                 self._read_logs()  # all that a killed main node wrote, before the next one cuts it back
                 if not (number := total - len(pending)) % math.ceil(total / _MOST_LINES):
                     log.info("%s: fault %d of %d: %s", self._layout.scheme, number, total, fault)
-            else:
-                time.sleep(_TICK_S)
+            else:  # looking costs processor time, and little can change within a part of a round
+                last_round_s = self.round_times_s[-1] if self.round_times_s else math.inf
+                time.sleep(min(max(_TICK_S, last_round_s / 3), _LONGEST_TICK_S))
         return not self._is_over
 
     def _finish_as(self, ending: Job) -> None:

@@ -107,8 +107,9 @@ def test_the_loss_of_a_zone_strikes_all_its_workers(tmp_path):
 def test_one_main_node_lives_through_nearly_all_faults_of_the_soak():
     faults = plan(load("soak"), 9, 3, seed=0, zones=3)
     assert {fault.kind for fault in faults} == set(KINDS)
-    assert MAIN not in {fault.node for fault in faults[-1950:]}
+    assert MAIN not in {fault.node for fault in faults[2:]}
     assert {fault.at_once for fault in faults} == {3}
+    assert len(faults) == 2000
 
 
 def test_the_example_in_the_manual_is_a_scenario(tmp_path):
