@@ -31,7 +31,7 @@ from nestgrad.mainnode.settings import Settings
 DATA = "sample:breast-cancer"
 POLL_S = 0.5
 """As in page.js."""
-PAIRS = 34
+PAIRS = 30
 IDLE_POLLS = 8
 CASES = (
     (8, "nested", NO_FAULTS),

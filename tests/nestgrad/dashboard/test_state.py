@@ -6,6 +6,7 @@ import pytest
 
 from nestgrad.dashboard import state as state_module
 from nestgrad.dashboard import watching
+from nestgrad.dashboard.state import RunState
 from nestgrad.mainnode.cluster.instructions import Announce
 from nestgrad.mainnode.cluster.membership import WorkerView
 from nestgrad.mainnode.observer import Loading
@@ -65,19 +66,20 @@ def test_from_loading_through_a_shortage_to_the_end():
 
 
 @pytest.mark.parametrize(("error", "phase"), [(ValueError, "failed"), (KeyboardInterrupt, "stopped")])
-def test_it_gives_out_no_cell_coefficient_or_credential(error, phase):
+def test_it_gives_out_no_cell_coefficient_or_credential(error, phase, monkeypatch):
     def run():
         with staged(2, data="s3://key:se/cr?et@bucket/table") as stage:
-            observers.extend(stage.watch.observers)
             stage.play(1)
             stage.lose(1, "line 7 holds 'Jane'")
+            stage.play(2)
             raise error("line 7 holds 'Jane'")
 
-    observers = []
+    last_answers = []
+    monkeypatch.setattr(RunState, "let_viewers_catch_up", lambda state: last_answers.append(state.render()))
     with pytest.raises(error):
         run()
-    answer = observers[0].render().decode()
-    assert json.loads(answer)["phase"] == phase
+    answer = last_answers[0].decode()
+    assert (json.loads(answer)["phase"], json.loads(answer)["round"]) == (phase, 2)
     assert not re.search(r"Jane|key|se/|cr\b|0\.123456\b|0\.654321\b", answer)
 
 
