@@ -2,6 +2,8 @@
 ARG BASE_IMAGE=python:3.11-slim-bookworm
 
 FROM ${BASE_IMAGE} AS build
+# Optional dependencies to include, such as "xlsx delta".
+ARG EXTRAS=""
 # The dependencies come first, so that a change to the source reuses their layer.
 # If docker/wheels holds any wheel, the build takes everything from there and needs no network.
 # Bytecode is compiled now because a read-only root would have it compiled at every start.
@@ -11,8 +13,9 @@ RUN set -eu; cd /inputs; \
     if ls | grep -q '\.whl$'; then export PIP_NO_INDEX=1; fi; \
     python3 -m venv /tools; \
     python3 -m venv --without-pip /opt/nestgrad; \
-    python3 -c 'import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
-print(*project["dependencies"], sep="\n")' > requirements.txt; \
+    python3 -c 'import sys, tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+extras = [each for name in sys.argv[1:] for each in project["optional-dependencies"][name]]; \
+print(*project["dependencies"], *extras, sep="\n")' $EXTRAS > requirements.txt; \
     /tools/bin/pip install --quiet --constraint constraints.txt hatchling; \
     /tools/bin/pip --python /opt/nestgrad/bin/python install --quiet --no-compile \
         --constraint constraints.txt --requirement requirements.txt; \
