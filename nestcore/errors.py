@@ -57,7 +57,12 @@ def may_pass(error: BaseException | None) -> bool:
     while error:
         if isinstance(error, TemporaryError | MemoryError):
             return True
-        if isinstance(error, OSError) and error.errno in _PASSING_ERRNOS:
+        # A library's subclass, such as ssl.SSLError, has numbers of its own in `errno`.
+        if (
+            isinstance(error, OSError)
+            and type(error).__module__ == "builtins"
+            and error.errno in _PASSING_ERRNOS
+        ):
             return True
         error = error.__cause__ or error.__context__
     return False

@@ -40,8 +40,7 @@ def test_the_demo_can_be_watched_and_trains_through_crashes(compose, tmp_path):
         assert up.wait(240) == 0
 
     assert "model: /runs/compose/model.json" in logs(main)
-    assert project.exit_codes("mainnode") == [0]
-    assert project.exit_codes("worker") == [0] * 8
+    wait_until(lambda: project.exit_codes("mainnode") + project.exit_codes("worker") == [0] * 9, "the end")
     workers = project.containers("worker")
     assert sum(worker["RestartCount"] for worker in workers) > 0
     assert set(re.findall(r"is ready on (\S+)", logs(main))) == {worker["Name"][1:] for worker in workers}
@@ -61,16 +60,16 @@ def test_workers_read_own_data_over_mutual_tls_and_the_run_resumes_by_itself(com
     data = write_table(project.folder / "my table.csv")
     run(project.folder / "docker/make-certs.sh", project.folder / "certs")
     job = {"OPTIMIZER": "gd", "LEARNING_RATE": 0.05, "TOL": 0, "MAX_ITER": 150, "C": 0.5, "MAXITER": 5}
-    cluster = {"WORKERS": 2, "SCHEME": "cover", "READ_BY": "workers", "DELAY_SHIFT": 0.05}
+    cluster = {"WORKERS": 2, "SCHEME": "cover", "READ_BY": "workers", "DELAY_SHIFT": 0.1}
     lines = "".join(
         f"NESTGRAD_{name}={value}\n" for name, value in (job | cluster | {"DATA": data.name}).items()
     )
     (project.folder / ".env").write_text((project.folder / ".env.example").read_text() + lines)
 
     with project.running("up", "--scale", "worker=3") as up:
-        wait_until(lambda: read_rounds(project.out), "the first round", 120)
-        (main,), (worker, *_) = project.ids("mainnode"), project.ids("worker")
-        docker("exec", main, "sh", "-c", f"sleep 1; {KILL_THE_SERVICE}", expect=None)
+        (main,) = wait_until(lambda: project.ids("mainnode"), "the main node", 120)
+        wait_until(lambda: len(read_rounds(project.out)) > 20, "a checkpoint's worth of rounds", 120)
+        docker("exec", main, "sh", "-c", KILL_THE_SERVICE, expect=None)
         assert up.wait(120) == 0
 
     assert project.exit_codes("mainnode") + project.exit_codes("worker") == [0] * 4
@@ -82,7 +81,7 @@ def test_workers_read_own_data_over_mutual_tls_and_the_run_resumes_by_itself(com
         mount for mount in project.containers("worker")[0]["Mounts"] if mount["Destination"] == "/data"
     ]
     assert not mount["RW"]
-    docker("cp", f"{worker}:/state/token", tmp_path)
+    docker("cp", f"{main}:/state/token", tmp_path)
     assert len(token := (tmp_path / "token").read_text()) >= 32
     assert token not in everything + docker("inspect", *project.ids())
     summary = read_json(project.out / "summary.json")
@@ -94,16 +93,21 @@ def test_workers_read_own_data_over_mutual_tls_and_the_run_resumes_by_itself(com
 
 @pytest.mark.parametrize("version", VERSIONS)
 def test_the_command_for_scripts_ends_with_the_exit_code_of_the_run(compose, version):
-    job = {"OPTIMIZER": "gd", "TOL": 0, "MAX_ITER": 100, "DELAY_SHIFT": 0.03}
+    job = {"OPTIMIZER": "gd", "TOL": 0, "MAX_ITER": 100, "DELAY_SHIFT": 0.1}
     project = compose(version, DATA="table.csv", WORKERS=2, MAINNODE_RESTARTS=1, LINGER=0, **job)
     write_table(project.folder / "table.csv")
 
     with project.running(*FOR_SCRIPTS) as up:
-        wait_until(lambda: read_rounds(project.out), "the first round", 120)
+        wait_until(
+            lambda: any(len(each["responders"]) == 2 for each in read_rounds(project.out)),
+            "both workers",
+            120,
+        )
         docker("pause", paused := project.ids("worker")[0])
         assert up.wait(120) == 0
     assert "model: /runs/compose/model.json" in logs(*project.ids("result"))
-    assert "its connection broke" not in logs(*project.ids("mainnode"))
+    assert "(paused, frozen or cut off)" in (log := logs(*project.ids("mainnode")))
+    assert "its connection broke" not in log
     docker("unpause", paused, expect=None)
     results = [project.out / name for name in ("model.json", "summary.json", "rounds.jsonl")]
     first = [file.read_bytes() for file in results]
@@ -114,7 +118,7 @@ def test_the_command_for_scripts_ends_with_the_exit_code_of_the_run(compose, ver
 
 
 def test_own_data_gets_no_faults_and_a_second_up_keeps_the_run(compose):
-    project = compose(DATA="table.csv", WORKERS=1, LINGER=0)
+    project = compose(DATA="table.csv", WORKERS=1, LINGER=0, OPTIMIZER="gd", TOL=0, MAX_ITER=100)
     write_table(project.folder / "table.csv")
     project("up")
     assert min(each["latency_s"] for each in read_rounds(project.out)) < 0.03, (

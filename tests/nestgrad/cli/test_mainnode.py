@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import signal
+import ssl
 
 import pytest
 
@@ -51,6 +52,7 @@ def exit_code_after(monkeypatch):
         (TemporaryError("the store is down"), 1, True),
         (reworded(OSError(errno.ENOENT, "missing"), InputError), 2, False),
         (reworded(OSError(errno.EACCES, "denied"), InputError), 2, False),
+        (reworded(ssl.SSLError(errno.EIO, "not PEM"), InputError), 2, False),
         (RunError("diverged"), 1, False),
     ],
 )
