@@ -8,7 +8,7 @@ from nestcore.batch import Floats
 from nestcore.limits import MAX_COEFFICIENT, within
 
 from ..settings import Settings
-from .newton import judge
+from .newton import explain, judge
 from .objective import DivergedError, Objective, Point
 from .state import Ending, Result, Save, State
 
@@ -73,7 +73,12 @@ def descend(objective: Objective, settings: Settings, state: State, save: Save) 
         if math.isinf(point.objective) and (is_last or "last_z" not in memory):
             raise _diverged("the loss overflowed")
         if is_last:
-            return Result(point, _ending(objective, settings, point), runaway=verdict and verdict.runaway)
+            result = Result(point, _ending(objective, settings, point), runaway=verdict and verdict.runaway)
+            return (
+                result
+                if result.ending is Ending.DIVERGED
+                else explain(objective, settings, result, state.iteration)
+            )
         if math.isinf(point.objective):  # back to the last good point, with a shorter step
             start, gradient = memory["last_z"], memory["last_gradient"]
             memory.update(step=memory["step"] / 10, pace=np.array(1.0))

@@ -47,7 +47,7 @@ def minimise(
             pairs.clear()
             return newton.finish(objective, settings, objective.state(point, iteration, {}), save)
         if iteration >= settings.max_iter:
-            return Result(point, Ending.ITERATIONS)
+            return newton.explain(objective, settings, Result(point, Ending.ITERATIONS), iteration)
         gradient = objective.standard_gradient(objective.gradient(point))
         landing = search(
             objective, point, _path(objective, point, gradient, pairs), lambda x: objective.evaluate(x)[0]

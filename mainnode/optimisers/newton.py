@@ -1,7 +1,7 @@
 """Damped Newton steps, and the test of convergence that every optimiser ends with."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ _FAR = 0.3
 _LEAP = 1000.0
 """Moves a row on a plateau so far that its curvature underflows, and shows what the other rows want."""
 _MOST_IDLE = 6
+_LONG_FIT = 100
 _STEPS_PER_HESSIAN = 3
 """Under a fixed learning rate."""
 
@@ -58,6 +59,22 @@ def judge(objective: Objective, settings: Settings, point: Point, iteration: int
     return _Newton(objective, settings, state, lambda _: None, _had_better_form(objective, state)).judge()
 
 
+def explain(objective: Objective, settings: Settings, result: Result, iteration: int) -> Result:
+    """A long fit without a penalty may have had no optimum to reach, which a few Newton steps find out."""
+    if (
+        objective.l1
+        or objective.l2
+        or not settings.tol
+        or iteration < _LONG_FIT
+        or not is_affordable(objective, iteration)
+    ):
+        return result
+    objective.may_sum_here = True
+    settings = replace(settings, max_iter=_LONG_FIT // 2, learning_rate=None)
+    found = _Newton(objective, settings, objective.state(result.point, 0, {}), lambda _: None, True).run()
+    return replace(found, point=result.point) if found.ending is Ending.SEPARATED else result
+
+
 def has_begun(state: State) -> bool:
     return "pace_of_newton" in state.memory
 
@@ -65,6 +82,11 @@ def has_begun(state: State) -> bool:
 def _had_better_form(objective: Objective, state: State) -> bool:
     """Without an L2 term, products prove less, and take many rounds to do so."""
     return is_affordable(objective, state.iteration if objective.l2 else math.inf)
+
+
+def _differences(direction: Floats) -> Floats:
+    """Without any shift that all classes share."""
+    return direction - direction.mean(axis=1, keepdims=True) if direction.shape[1] > 1 else direction
 
 
 @dataclass
@@ -131,7 +153,7 @@ class _Newton:
                 break
             self._stand_at(self._point.x)
         if self._separates():
-            return Result(self._point, Ending.SEPARATED, runaway=self._point.x)
+            return Result(self._point, Ending.SEPARATED, runaway=_differences(self._point.x))
         return Result(self._point, Ending.UNCONFIRMED, runaway=self._suspect(step))
 
     def run(self) -> Result:
@@ -145,7 +167,7 @@ class _Newton:
                 if enough and is_flat and step.gap <= self._wanted_gap:
                     return self._settled(step)
                 if step.move >= _FAR and self._separates():
-                    return Result(self._point, Ending.SEPARATED, runaway=self._point.x)
+                    return Result(self._point, Ending.SEPARATED, runaway=_differences(self._point.x))
                 if pace.idle >= _MOST_IDLE:
                     return self._stuck(step)
             if self._iteration >= settings.max_iter:
@@ -225,7 +247,7 @@ class _Newton:
         """The way from the plateau to here, if that is long and has gained nothing."""
         if self._plateau is None:
             return None
-        way, height = self._point.x - self._plateau, self._objective.height(self._point)
+        way, height = _differences(self._point.x - self._plateau), self._objective.height(self._point)
         is_long = (np.abs(way) * self._objective.ranges()[:, None]).max() > _LEAP * _FAR / 2
         is_level = abs(self._point.objective - self._pace.plateau_objective) <= 100 * _FLAT * height
         return way if is_long and is_level else None

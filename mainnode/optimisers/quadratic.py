@@ -91,6 +91,7 @@ class Quadratic:
         if objective.l1:  # the L1 term is minimised in x, where less than this would be lost to rounding
             terms = self._mixing.absolute.transposed_times(self._unmixed(self._sizes))
             floor = ~self._live * (10 * _ROUNDING * terms[:, None]) ** 2
+            floor[-1] = 0.0
             self._matrix.flat[:: size + 1] += floor.ravel()
 
     def _pulled(self, gradient: Floats) -> Floats:

@@ -76,13 +76,7 @@ def reason(objective: Objective, settings: Settings, result: Result, names: Sequ
 def separation_warning(objective: Objective, result: Result, names: Sequence[str] | None) -> str | None:
     if result.runaway is None or result.ending is Ending.CONVERGED:
         return None
-    runaway = result.runaway[:-1]
-    sizes = (
-        np.ptp(runaway, axis=1)
-        if result.runaway is result.point.x and runaway.shape[1] > 1
-        else np.abs(runaway).max(axis=1)
-    )
-    shares = sizes * np.sqrt(objective.rows.moments.variance)
+    shares = np.abs(result.runaway[:-1]).max(axis=1) * np.sqrt(objective.rows.moments.variance)
     by = f" by {_listed(shares, names)}" if shares.any() else ""
     if result.ending is not Ending.SEPARATED:
         return f"it looks as if {_separation(objective)}{by}, in which case no finite optimum exists"

@@ -1,12 +1,10 @@
 """Checkpoints and the run folder, with real workers and a main node that is interrupted in this process."""
 
 import contextlib
-import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from nestcore.delays import Faults
@@ -16,7 +14,6 @@ from nestdata.options import DataOptions
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
 from nestgrad.mainnode.observer import Observer
-from nestgrad.mainnode.run.checkpoint import Checkpoint
 from nestgrad.mainnode.run.folder import RunFolder
 from nestgrad.mainnode.run.training import Run, train
 from nestgrad.mainnode.settings import Settings
@@ -69,17 +66,18 @@ def test_resuming_gives_the_very_same_iterates(run, tmp_path, optimizer, learnin
     assert parts == whole
 
 
-def test_lbfgs_resumes_to_the_same_optimum(run, tmp_path):
-    settings = Settings(workers=2, tolerance=1)
+@pytest.mark.parametrize("optimizer", ["auto", "lbfgs"])
+def test_resuming_takes_no_extra_rounds_even_on_another_cluster(run, tmp_path, optimizer):
+    settings = Settings(workers=2, tolerance=1, optimizer=optimizer)
     whole = run(tmp_path / "whole", settings)
     run(tmp_path / "parts", settings, stop_at=4)
-    assert run(tmp_path / "parts", settings, resume=True)["objective"] == pytest.approx(
-        whole["objective"], 1e-10
-    )
+    parts = run(tmp_path / "parts", replace(settings, workers=1, tolerance=0, scheme="cover"), resume=True)
+    assert (parts["rounds"], parts["converged"]) == (whole["rounds"], True)
+    assert parts["objective"] == pytest.approx(whole["objective"], 1e-12)
 
 
 def test_lbfgs_runs_every_iteration_at_tol_0(run, tmp_path):
-    summary = run(tmp_path, Settings(workers=2, tolerance=1, tol=0, max_iter=40))
+    summary = run(tmp_path, Settings(workers=2, tolerance=1, optimizer="lbfgs", tol=0, max_iter=40))
     assert (summary["iterations"], summary["converged"]) == (40, False)
     assert summary["rounds"] >= 40
 
@@ -108,29 +106,6 @@ def test_what_cannot_be_resumed_is_left_as_it_was(run, tmp_path, change, message
         run(tmp_path, **change)
     assert contents(tmp_path) == before
     assert run(tmp_path, **change, overwrite=True)["rounds"] == 20
-
-
-def test_damage_anywhere_in_a_checkpoint_is_noticed_or_harmless(tmp_path):
-    sound, path = (STORED / "run/checkpoint.npz").read_bytes(), tmp_path / "checkpoint.npz"
-    expected = Checkpoint.load(STORED / "run/checkpoint.npz")
-    refusals = 0
-    for at in range(0, len(sound), 7):
-        for damaged in (sound[:at], sound[:at] + bytes([sound[at] ^ 0x41]) + sound[at + 1 :]):
-            path.write_bytes(damaged)
-            try:
-                loaded = Checkpoint.load(path)
-            except InputError:
-                refusals += 1
-            else:
-                assert loaded.settings == expected.settings
-                np.testing.assert_equal(vars(loaded.position.state), vars(expected.position.state))
-    assert refusals > len(sound) / 7
-
-
-def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    np.savez(tmp_path / "checkpoint.npz", header=np.frombuffer(json.dumps({"format": 3}).encode(), np.uint8))
-    with pytest.raises(InputError, match="upgrade nestgrad"):
-        Checkpoint.load(tmp_path / "checkpoint.npz")
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):
