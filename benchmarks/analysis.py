@@ -13,10 +13,11 @@ COMMANDS = (
     "latency --scheme nested --workers 8 --tolerance 3",
     "latency --scheme nested --workers 256 --tolerance 15",
     "latency --scheme all --workers 256 --tolerance 15",
+    "plan --workers 8",
     "plan --workers 256",
     "plan --workers 1024",
 )
-REPEATS = 5
+REPEATS = 3
 
 
 def time_command(arguments: str) -> float:

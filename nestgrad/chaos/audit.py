@@ -11,14 +11,15 @@ import numpy as np
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
+from nestcore.limits import MAX_RESULT_VALUE
 from nestcore.records.audit import Answer, read_answer
 from nestgrad.chaos.follow import Follower
 from nestgrad.chaos.reference import Part, Reference, norm
 from nestgrad.mainnode.settings import Settings
 
 _POLL_S = 0.25
-_OVERFLOW = 1e290
-"""From here a sum may overflow in one order of adding and not in another."""
+_OVERFLOW = MAX_RESULT_VALUE / 1e10
+"""From here one worker's coded combination may be too large to send, although the total is not."""
 
 
 def promised_error(settings: Settings) -> float:

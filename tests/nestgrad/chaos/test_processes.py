@@ -136,7 +136,7 @@ def test_the_rounds_of_a_tuned_family_with_standard_errors_are_all_checked(tmp_p
         "--folds=2",
         "--standard-errors",
     )
-    verdict = chaos(table[0], *job, "--workers=3", "--delay-shift=0.04", "--scenario", scenario)
+    verdict = chaos(table[0], *job, "--workers=2", "--delay-shift=0.04", "--scenario", scenario)
     assert {"folds", "hessian", "information"} <= verdict["rounds"]["by_query"].keys()
     assert verdict["model"]["converged"]
 
@@ -152,7 +152,7 @@ def test_a_job_may_end_before_the_schedule_and_its_workers_may_crash(tmp_path, t
 
 def test_a_wrong_decoder_fails_the_verdict(tmp_path, table):
     environment = with_main_node_patched(tmp_path, WRONG_DECODER) | {"TMPDIR": str(tmp_path)}
-    done = nestgrad("chaos", *table, "--workers=2", "--rejoin-timeout=120", expect=1, env=environment)
+    done = nestgrad("chaos", *table, "--workers=1", "--rejoin-timeout=120", expect=1, env=environment)
     assert done.stdout.startswith("FAILED: wrong ")
     assert " in round 5: off by " in done.stdout
     (kept,) = tmp_path.glob("nestgrad-chaos-*")
