@@ -276,7 +276,7 @@ def _notes(
         for word in null_words
     ]
     for at, found in texts.items():
-        if "" in found.levels and (words := sorted(NOT_AVAILABLE.intersection(found.levels) - {*null_words})):
+        if "" in found.levels and (words := sorted(NOT_AVAILABLE.intersection(found.levels))):
             notes.append(
                 f"check {named([at])}: {quoted(words[0])} and an empty cell are separate levels; "
                 f"--missing {quoted(words[0])} makes them one"

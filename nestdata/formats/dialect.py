@@ -25,7 +25,7 @@ class Record:
 
     @property
     def filled(self) -> int:
-        return sum(map(bool, self.cells))
+        return len(self.cells) - self.cells.count("")
 
 
 def split_records(text: str, delimiter: str, quote: str, first_line: int) -> Iterator[Record]:
@@ -39,9 +39,9 @@ def split_records(text: str, delimiter: str, quote: str, first_line: int) -> Ite
         quoting=csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE,
         skipinitialspace=True,
     )
-    line = first_line
+    line, tidied = first_line, str.strip if text.isascii() else tidy
     for cells in reader:
-        yield Record(line, first_line + reader.line_num, [tidy(cell) for cell in cells])
+        yield Record(line, first_line + reader.line_num, list(map(tidied, cells)))
         line = first_line + reader.line_num
 
 

@@ -2,11 +2,12 @@
 
 import csv
 import io
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime, time
-from typing import Any
+from typing import IO, Any
 
 from nestcore.errors import InputError, NestgradError
 from nestcore.wording import listed, quoted
@@ -32,13 +33,28 @@ def _text(value: object, decimal: str) -> str:
 
 
 def _check_size(opened: Opened) -> None:
-    for member in open_zip(opened.handle, opened.source).infolist():
+    archive = open_zip(opened.handle, opened.source)
+    for member in archive.infolist():
         is_sheet = member.filename.startswith("xl/worksheets/")
         limit = limits.MAX_SHEET_BYTES if is_sheet else limits.MAX_WORKBOOK_PART_BYTES
         if member.file_size > limit and not member.filename.startswith("xl/media/"):
             raise InputError(
                 f"{opened.source}: {quoted(member.filename)} unpacks to {member.file_size:,} bytes, and the "
                 f"limit is {limit:,}; save the sheet as CSV"
+            )
+        if is_sheet and member.file_size > limits.MAX_LINE_CHARACTERS:
+            with archive.open(member) as xml:
+                _check_rows(opened.source, xml)
+
+
+def _check_rows(source: str, xml: IO[bytes]) -> None:
+    """The library holds a whole row in memory."""
+    length = 0
+    while block := xml.read(2**20):
+        length = 0 if re.search(rb"[<:]row[ >]", block) else length + len(block)
+        if length > limits.MAX_LINE_CHARACTERS:
+            raise InputError(
+                f"{source} has a row past the limit of {limits.MAX_LINE_CHARACTERS:,} bytes; shorten it"
             )
 
 
@@ -72,8 +88,8 @@ def _rows(opened: Opened, notes: list[str]) -> Iterator[list[str]]:
         import openpyxl
     except ImportError:
         raise missing_extra(opened.source, "an Excel workbook", "xlsx") from None
-    _check_size(opened)
     try:
+        _check_size(opened)
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter
             book = openpyxl.load_workbook(opened.handle.stream(), read_only=True, data_only=True)
         sheet = _choose_sheet(opened, book, notes)

@@ -24,7 +24,7 @@ from nestdata.limits import MAX_COLUMNS
 from nestdata.options import QUOTES, DataOptions
 
 _SAMPLE_CELLS = 20_000
-_ENOUGH_VOTES = 500
+_ENOUGH_VOTES = 100
 _EXCEL_HINT = re.compile(r'"?sep=([^\w"\n\x80-\U0010ffff])"?[,;\t]*\n', re.IGNORECASE)
 _BARE_WORD = re.compile(r"\b(?!(?:NA|NaN|Inf|TRUE|FALSE)\b)[^\W\d]", re.IGNORECASE)
 _FRACTION = re.compile(r"-?[0-9]*+\.0*+[1-9][0-9]*+(?:[eE][+-]?[0-9]+)?")
@@ -126,7 +126,7 @@ def _writes_na(rows_text: str, columns: list[tuple[str, ...]]) -> bool:
 
     It is where all words are in quotes, and where NA is the file's only way to leave out a number.
     """
-    bare, strings = re.subn(r'"(?:[^"\\]++|\\.)*+"', "", rows_text)
+    bare, strings = re.subn(r'"(?:[^"\\]++|\\.)*+"?', "", rows_text)
     if strings and not _BARE_WORD.search(bare):
         return True
     gappy = (cells for cells in columns if "NA" in cells)

@@ -21,6 +21,7 @@ from nestdata.formats.storage import File, Folder, Storage, address_of, is_url
 from nestdata.options import DataOptions
 
 _FOOTERS_AT_ONCE = 8
+_MANY_FILES = 64
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,9 @@ class Source:
             {*header.text, *(at for at, n in enumerate(header.names) if n in self.text_columns)}
         )
         files = files[at:]
-        large = [piece for piece in files if cut and piece.file.size > limits.PIECE_BYTES]
+        # Many files are pieces enough, and looking into each of them would take long.
+        least = limits.PIECE_BYTES * (1 if len(files) < _MANY_FILES else 8)
+        large = [piece for piece in files if cut and piece.file.size > least]
         with ThreadPoolExecutor(_FOOTERS_AT_ONCE) as pool:
             cuts = dict(zip(map(id, large), pool.map(partial(self._cut, header), large), strict=True))
         pieces = [piece for file in files for piece in cuts.get(id(file), [file])]

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import zipfile
 
 import deltalake
 import numpy as np
@@ -192,6 +193,13 @@ def test_a_workbook_may_have_a_cover_and_numbers_typed_as_text(tmp_path):
     content = as_workbook(Empty=[], Notes=[["Read me"]], Data=[["x", "label"], ["1,5", 0], [2.25, 1]])
     assert "line 2, column 'x': the decimal mark of '1,5'" in refusal(tmp_path, content)
     assert load(tmp_path, content, decimal=",").features.tolist() == [[1.5], [2.25]]
+
+
+def test_a_row_of_a_workbook_has_a_limit_after_decompression(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "book", "w", zipfile.ZIP_DEFLATED) as book:
+        book.writestr("xl/workbook.xml", "")
+        book.writestr("xl/worksheets/sheet1.xml", "<row>" + "<c/>" * 5_000_000)
+    assert "a row past the limit" in refusal(tmp_path, path)
 
 
 def as_lines(*rows):
