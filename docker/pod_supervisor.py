@@ -56,24 +56,25 @@ class Supervisor:
     def _pods(self, component: str) -> list[Pod]:
         labels = f"name=nestgrad instance={self._name} component={component}"
         selector = ",".join(f"app.kubernetes.io/{label}" for label in labels.split())
-        pods = list(filter(is_current, self._api.get("", "pods", labelSelector=selector)["items"]))
-        for pod in pods:
-            if (text := trouble(pod, datetime.now(UTC))) and (
-                key := f"{component} {text}"
-            ) not in self._troubles:
-                self._troubles.add(key)
-                log.warning("pod %s %s", pod["metadata"]["name"], text)
-        return pods
+        return list(filter(is_current, self._api.get("", "pods", labelSelector=selector)["items"]))
 
     def look(self, at_workers: bool, most_restarts: int) -> Verdict | None:
-        for pod in self._pods("mainnode")[:1]:
+        for pod in (main_nodes := self._pods("mainnode")[:1]):
             verdict = judge_main_node(pod, most_restarts)
             deadline = time.monotonic() + _MOST_WAIT_FOR_LOG_S
             while not self._relay.catch_up(pod, bool(verdict)) and verdict and time.monotonic() < deadline:
                 time.sleep(_INTERVAL_S)
             if verdict:
                 return verdict
-        return judge_workers(self._pods("worker")) if at_workers else None
+        workers = self._pods("worker") if at_workers else []
+        if verdict := judge_workers(workers):
+            return verdict
+        for pod in main_nodes + workers:
+            # Once for each cause, however many pods share it.
+            if (text := trouble(pod, datetime.now(UTC))) and text not in self._troubles:
+                self._troubles.add(text)
+                log.warning("pod %s %s", pod["metadata"]["name"], text)
+        return None
 
     def end(self, verdict: Verdict) -> None:
         self.announce(at_once=True)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any, TypeAlias
 
+from nestcore.wording import counted
+
 Pod: TypeAlias = dict[str, Any]
 
 _FINAL_EXIT_CODES = (1, 2)
@@ -46,15 +48,25 @@ def judge_main_node(pod: Pod, most_restarts: int) -> Verdict | None:
     if ending["exitCode"] in _FINAL_EXIT_CODES:
         return Verdict(f"the main node ended with {_described(ending)}")
     if container(pod)["restartCount"] >= most_restarts and "running" not in container(pod)["state"]:
-        return Verdict(
-            f"the main node was restarted {most_restarts} times, and then ended with {_described(ending)}"
-        )
+        restarts = counted(most_restarts, "restart")
+        return Verdict(f"after {restarts}, the main node ended with {_described(ending)}")
     return None
+
+
+def _has_joined_since_restart(pod: Pod) -> bool:
+    """A worker is ready while it has a main node. Times of one format compare as text."""
+    if not (running := container(pod).get("state", {}).get("running")):
+        return False
+    return any(
+        condition["status"] == "True" or condition["lastTransitionTime"] > running["startedAt"]
+        for condition in pod["status"].get("conditions", [])
+        if condition["type"] == "Ready"
+    )
 
 
 def judge_workers(pods: list[Pod]) -> Verdict | None:
     """One worker that gives up may have a bad node. When most do, the settings are wrong."""
-    endings = [last_exit(pod) for pod in pods if "running" not in container(pod).get("state", {})]
+    endings = [last_exit(pod) for pod in pods if not _has_joined_since_restart(pod)]
     final = [ending for ending in endings if ending.get("exitCode") in _FINAL_EXIT_CODES]
     if 2 * len(final) > len(pods):
         return Verdict(f"{len(final)} of {len(pods)} workers ended with {_described(final[0])}")

@@ -61,6 +61,10 @@ def test_a_failure_that_will_not_pass_ends_the_run_and_is_described(namespace):
         ),
         "data": ("dataClaim=nestgrad-data,data=gone.csv", "main node ended with exit code 2: .*gone.csv"),
         "workers": ("options.fail-prob=2", "workers ended with exit code 2: --fail-prob must be"),
+        "alone": (
+            "storage.className=none,options.connect-timeout=3",
+            "workers ended with exit code 1: no main node",
+        ),
     }
     for release, (values, _) in runs.items():
         namespace.install(release, "workers=2", values)
@@ -77,6 +81,14 @@ def test_a_failure_that_will_not_pass_ends_the_run_and_is_described(namespace):
 
     namespace("helm upgrade scheme k8s/chart --reuse-values --set options.scheme=cover")
     assert namespace.ending("scheme-r2") == "Complete"
+
+
+@pytest.mark.parametrize(("mode", "is_shared"), [("ReadWriteOnce", False), ("ReadOnlyMany", True)])
+def test_workers_mount_a_claim_only_if_every_node_can(namespace, mode, is_shared):
+    namespace(f"sed s/ReadWriteOnce/{mode}/ k8s/data/claim.yaml | kubectl apply -f -")
+    manifests = namespace(f"{documented('Data on a claim')[1].strip()} --dry-run=server")
+    assert manifests.count('claimName: "nestgrad-data"') == 1 + is_shared
+    assert ("NESTGRAD_DATA_ROOT" in manifests) == is_shared
 
 
 def test_kustomize_trains_on_own_data_over_tls(namespace, tmp_path):

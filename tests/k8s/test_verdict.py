@@ -9,18 +9,23 @@ from tests.support import ROOT
 
 verdicts = runpy.run_path(str(ROOT / "docker/pod_verdict.py"))
 CREATED = datetime(2026, 1, 1, tzinfo=UTC)
-RUNNING, PAUSED = {"running": {}}, {"waiting": {"reason": "CrashLoopBackOff"}}
+RUNNING, PAUSED = (
+    {"running": {"startedAt": "2026-01-01T12:00:00Z"}},
+    {"waiting": {"reason": "CrashLoopBackOff"}},
+)
 
 
 def ended(code, message="", reason="Error"):
     return {"terminated": {"exitCode": code, "message": message, "reason": reason}}
 
 
-def pod(state, last=None, restarts=0, phase="Running", **metadata):
+def pod(state, last=None, restarts=0, phase="Running", ready=("True", "12:00:05"), **metadata):
     sidecar = {"name": "mesh-proxy", "state": ended(1), "restartCount": 0}
     own = {"name": "nestgrad", "state": state, "lastState": last or {}, "restartCount": restarts}
     metadata["creationTimestamp"] = CREATED.isoformat()
-    return {"metadata": metadata, "status": {"phase": phase, "containerStatuses": [sidecar, own]}}
+    conditions = [{"type": "Ready", "status": ready[0], "lastTransitionTime": f"2026-01-01T{ready[1]}Z"}]
+    status = {"phase": phase, "containerStatuses": [sidecar, own], "conditions": conditions}
+    return {"metadata": metadata, "status": status}
 
 
 @pytest.mark.parametrize(
@@ -37,7 +42,7 @@ def pod(state, last=None, restarts=0, phase="Running", **metadata):
         (pod(RUNNING, ended(137, reason="OOMKilled"), 3), None),
         (
             pod(PAUSED, ended(137, reason="OOMKilled"), 3),
-            "the main node was restarted 3 times, and then ended with exit code 137: out of memory",
+            "after 3 restarts, the main node ended with exit code 137: out of memory",
         ),
     ],
 )
@@ -55,6 +60,13 @@ def test_workers_end_the_run_only_when_most_have_given_up():
         judge([refused, refused, pod(RUNNING)]).failure
         == "2 of 3 workers ended with exit code 1: wrong token"
     )
+
+
+def test_a_restarted_worker_has_given_up_until_it_joins_again():
+    never_joined = pod(RUNNING, ended(1, "no main node"), ready=("False", "11:45:00"))
+    joined_and_lost = pod(RUNNING, ended(1, "no main node"), ready=("False", "12:30:00"))
+    assert verdicts["judge_workers"]([never_joined])
+    assert not verdicts["judge_workers"]([joined_and_lost])
 
 
 def test_a_pod_that_was_evicted_has_no_say():
