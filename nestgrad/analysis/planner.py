@@ -11,6 +11,8 @@ from nestgrad.analysis.simulation import affordable_rounds
 
 MAX_UNFINISHED = 0.001
 SLACK = 0.02
+SHORTEST_POOL_ROUND_S = 0.1
+"""The simulation takes messages as free, and `pool` sends about eight times as many as the others."""
 _MOST_TOLERANCES = 15
 _HASTE = 3
 """A plan simulates this many times fewer rounds. All tolerances meet the same draws, so their order holds."""
@@ -106,7 +108,10 @@ def plan(
             ]
         candidates += own
         best[scheme] = _choose(own, max_unfinished, slack)[0]
-    recommended, reason = _choose(candidates, max_unfinished, slack)
+    credible = [one for one in candidates if one.scheme not in POOLED or one.mean_s >= SHORTEST_POOL_ROUND_S]
+    recommended, reason = _choose(credible or candidates, max_unfinished, slack)
+    if credible and len(credible) < len(candidates):
+        reason += f", leaving out pool where rounds under {SHORTEST_POOL_ROUND_S:g} s make its messages dear"
     return Plan(workers, faults, max_unfinished, tuple(candidates), best, recommended, reason)
 
 

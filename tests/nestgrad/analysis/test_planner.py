@@ -39,6 +39,14 @@ def test_pool_is_simulated_only_as_far_as_it_helps_and_wins_at_the_papers_settin
     assert result.best["cover"].mean_s > 1.5 * result.recommended.mean_s
 
 
+def test_pool_is_not_recommended_for_rounds_in_which_its_messages_would_count():
+    result = plan_all(3, Faults(delay_shift=0.002, delay_rate=200))
+
+    assert result.best["pool"].mean_s < result.recommended.mean_s
+    assert result.recommended.scheme == "cover"
+    assert "leaving out pool" in result.reason
+
+
 def test_slack_trades_time_for_storage():
     assert [choice(plan(8, PAPER, slack=slack))[1] for slack in (0.1, 0.02, 0.002)] == [2, 3, 4]
 
