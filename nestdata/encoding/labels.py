@@ -66,7 +66,9 @@ def read_labels(part: Part, block: Block, position: int, unusable: Collection[st
         row, text = cells.first_row(absent)
         problem = f"the label is {quoted(text)}" if text else "the label is missing"
         literal = ", or give the column to --categorical if that is a class" if text in NOT_LABELS else ""
-        if not text and "NA" in part.null_words:
+        if not text and part.kind == "LIBSVM":
+            literal = ", or give --label-weights if rows begin with label:weight"
+        elif not text and "NA" in part.null_words:
             literal = ", or give --not-missing NA and the column to --categorical if NA is a class"
         raise InputError(
             f"{cell_place(part, block, row, position)}: {problem}; label the row or remove it{literal}"

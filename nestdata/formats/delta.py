@@ -79,9 +79,10 @@ def read_log(source: "Source", folder: Folder) -> None:
 class _Scanned(TablePart):
     def __init__(self, source: str, kind: str, table: Any, schema: Any, dropped: Sequence[str]) -> None:
         self._table = table
+        self._stored = schema.names
         super().__init__(source, kind, schema, dropped)
 
     def batches(self) -> Iterator[list[Any]]:
         with _library(self.source):
             for batch in self._table.scan():
-                yield list(pa.record_batch(batch).columns)
+                yield list(pa.record_batch(batch).select(self._stored).columns)

@@ -12,7 +12,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 from nestcore.errors import InputError
 from nestdata.formats.compression import ZIP, open_zip
-from nestdata.formats.storage import Handle, Storage
+from nestdata.formats.storage import AccessError, Handle, Storage
 
 if TYPE_CHECKING:  # the command line lists the formats before it loads NumPy
     from nestdata.formats.blocks import Header, Part
@@ -83,7 +83,13 @@ class Opened:
     """Closed when the part is."""
 
     def temporary(self) -> IO[bytes]:
-        return self.stack.enter_context(tempfile.TemporaryFile(dir=self.scratch))
+        try:
+            return self.stack.enter_context(tempfile.TemporaryFile(dir=self.scratch))
+        except OSError as error:
+            raise AccessError(
+                f"{self.source} has to be unpacked, but no temporary file can be made ({error.strerror}); "
+                "set TMPDIR to a folder that may be written"
+            ) from None
 
     @cached_property
     def text(self) -> "TextFile":

@@ -150,7 +150,7 @@ def test_libsvm_labels_may_carry_weights(tmp_path, content):
 
 def test_rows_without_labels_are_not_taken_for_weighted_ones(tmp_path):
     content = "1:0.5 4:7\n2:3 5:8\n"
-    assert "the label is missing" in refusal(tmp_path, content)
+    assert "or give --label-weights" in refusal(tmp_path, content)
     assert load(tmp_path, content + "1 4:1\n", label_weights=True).weights.tolist() == [0.5, 3, 1]
     assert "line 2, column 'weight': the weight is '-3'" in refusal(tmp_path, "1:1 2:1\n0:-3 2:1\n")
 

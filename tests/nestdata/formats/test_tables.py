@@ -14,6 +14,9 @@ import pytest
 
 from nestdata import limits
 from nestdata.formats import json_lines, vectors
+from nestdata.formats.sources import open_source
+from nestdata.formats.storage import AccessError
+from nestdata.options import DataOptions
 from tests.nestdata.reading import as_parquet, load, refusal, saved, write
 
 FRAME = pd.DataFrame({"x": [0.5, 1.5, 2.5, 3.5], "y": [0, 1, 0, 1]})
@@ -141,7 +144,8 @@ def test_a_delta_table_gives_its_current_rows(tmp_path):
 
 
 def test_a_delta_table_that_allows_deletion_vectors_is_read_by_the_library(tmp_path):
-    deltalake.write_deltalake(tmp_path / "t", FRAME, configuration={"delta.enableDeletionVectors": "true"})
+    settings = {"delta.enableDeletionVectors": "true"}
+    deltalake.write_deltalake(tmp_path / "t", FRAME[["y", "x"]], partition_by="y", configuration=settings)
     deltalake.DeltaTable(tmp_path / "t").delete("x = 0.5")
     assert sorted(load(tmp_path, tmp_path / "t").features[:, 0]) == [1.5, 2.5, 3.5]
 
@@ -153,6 +157,15 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     assert "nestgrad[delta]" in refusal(tmp_path, tmp_path / "table")
     assert "nestgrad[xlsx]" in refusal(tmp_path, workbook)
+
+
+def test_a_workbook_needs_a_temporary_folder(tmp_path):
+    path = str(write(tmp_path, saved(FRAME.to_excel)))
+    with (
+        open_source(path, DataOptions(), tmp_path / "absent") as source,
+        pytest.raises(AccessError, match="TMPDIR"),
+    ):
+        source.plan(["y"])
 
 
 @pytest.mark.parametrize(
