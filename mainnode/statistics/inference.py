@@ -62,6 +62,8 @@ def infer(ask: Ask, theta: Floats, settings: Settings, level_groups: Sequence[ra
     penalised, outputs = math.inf > settings.C, theta.shape[1]
 
     estimate, marks = theta.copy(), np.full(theta.shape, "", object)
+    if outputs > 1:
+        estimate[-1] -= estimate[-1].mean()
     if not penalised:
         for column, null_vector in reversed(dependent.items()):
             estimate -= np.outer(null_vector, estimate[column])

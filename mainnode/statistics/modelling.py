@@ -13,7 +13,7 @@ from nestcore.losses.families import make_family
 from nestcore.losses.kernel import theta_shape
 from nestcore.records.summary import Tuning
 from nestcore.wording import joined
-from nestdata.encoding.features import Encoding
+from nestdata.encoding.features import Encoding, TableEncoding
 from nestdata.model import Model, StandardErrors
 from nestdata.options import DataOptions, Quantity
 
@@ -24,7 +24,7 @@ from ..serving.server import Server
 from ..settings import Settings
 from .inference import Inference, check_size, infer
 from .table import tabulate
-from .tuning import Path, Search, side_by_side, tune
+from .tuning import Path, Search, largest_answer, tune
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,7 @@ class Fitted:
     @property
     def coefficients(self) -> tuple[Floats, Floats]:
         """`coef` and `intercept`."""
-        if self.inference and not self.inference.is_penalised:
-            return _split(self.inference.theta)
-        return self.fit.coef, self.fit.intercept
+        return _split(self.inference.theta) if self.inference else (self.fit.coef, self.fit.intercept)
 
     @property
     def standard_errors(self) -> StandardErrors | None:
@@ -113,9 +111,10 @@ def fit_model(
 ) -> Fitted:
     """Goes on from a position, or starts from a θ. `search` takes the place of the settings' own folds."""
     search = search or (Search.of(settings) if settings.folds else None)
-    size = math.prod(theta_shape(dataset.features, dataset.classes))
-    _check(dataset, settings, size)
-    answers = {"query:folds": side_by_side(size) * (size + 4)} if search else {}
+    shape = theta_shape(dataset.features, dataset.classes)
+    size = math.prod(shape)
+    _check(dataset, settings, encoding, size)
+    answers = {"query:folds": largest_answer(shape, len(search.training))} if search else {}
     if settings.standard_errors:
         answers["query:information"] = size**2
     position = start if isinstance(start, Position) else None
@@ -130,20 +129,32 @@ def fit_model(
         # Only a warning of separation names columns, and a million names would take much memory.
         names = encoding.features if encoding and math.isinf(settings.C) else None
         fit = job.fit(settings, given if begin is None else begin, names)
-        level_groups = encoding.level_groups if encoding else []
+        level_groups = _level_groups(encoding) if encoding and settings.standard_errors else []
         inference = _infer(job, fit, settings, level_groups, bool(path)) if settings.standard_errors else None
         return Fitted(settings, fit, job.position, path, inference)
 
 
-def _check(dataset: Dataset, settings: Settings, size: int) -> None:
+def _check(dataset: Dataset, settings: Settings, encoding: Encoding | None, size: int) -> None:
     """Refuses before the first round what could only fail later."""
     if settings.standard_errors:
         check_size(size)
     if settings.folds > dataset.rows:
         raise InputError(f"--folds is {settings.folds}, and there are only {dataset.rows} rows")
+    if encoding and encoding.offset_column and dataset.classes > 2:
+        raise InputError(
+            f"--offset is added to the score of the second of two classes, and there are {dataset.classes}"
+        )
     has_log_link = settings.family not in ("logistic", "gaussian")
     if has_log_link and settings.fit_intercept and not dataset.moments.label_mean:
         raise InputError(f"every label that has weight is 0, so the {settings.family} family has no optimum")
+
+
+def _level_groups(encoding: Encoding) -> list[range]:
+    """Without the level of missing cells, which sorts first and would make a poor reference."""
+    columns = encoding.inputs.columns if isinstance(encoding.inputs, TableEncoding) else []
+    levels = [column.levels for column in columns if column.levels]
+    pairs = zip(encoding.level_groups, levels, strict=True)
+    return [group[1:] if names[1:] and not names[0] else group for group, names in pairs]
 
 
 def _infer(

@@ -17,6 +17,7 @@ from nestcore.errors import InputError
 from nestcore.losses.kernel import theta_shape
 from nestcore.messages import Query
 from nestcore.queries.folds import Sums, folds_query, read_answer
+from nestcore.queries.hessian import hessian_query
 
 from ..optimisers.objective import Ask
 from ..optimisers.solving import Solution, solve
@@ -27,7 +28,8 @@ from .lockstep import Lockstep, Request
 _MOST_SIDE_BY_SIDE = 10
 _MOST_COEFFICIENTS_SIDE_BY_SIDE = 2**19
 """Each fold's optimiser keeps some dozens of vectors."""
-_GRADIENTS = ("gradient", "centred")
+_MOST_IN_HESSIANS = 2**22
+_GRADIENTS, _HESSIANS = ("gradient", "centred"), ("hessian", "sampled_hessian")
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,19 @@ class Path:
         return self.penalties[self.best]
 
 
-def side_by_side(coefficients: int) -> int:
+def _side_by_side(coefficients: int) -> int:
     return max(1, min(_MOST_SIDE_BY_SIDE, _MOST_COEFFICIENTS_SIDE_BY_SIDE // coefficients))
+
+
+def _hessians_fit(coefficients: int) -> bool:
+    """Whether one answer can hold a Hessian for each fold."""
+    return _MOST_SIDE_BY_SIDE * coefficients**2 <= _MOST_IN_HESSIANS
+
+
+def largest_answer(shape: tuple[int, int], folds: int) -> int:
+    size = math.prod(shape)
+    each = hessian_query(shape).size if _hessians_fit(size) else size + 1
+    return min(folds, _side_by_side(size)) * (each + 3)
 
 
 def tune(job: OpenJob, settings: Settings, search: Search) -> tuple[Path, Solution | Floats | None]:
@@ -79,7 +92,7 @@ def tune(job: OpenJob, settings: Settings, search: Search) -> tuple[Path, Soluti
         return path, None
 
     start: Solution | Floats | None = kept.get("best")
-    abreast = side_by_side(math.prod(theta_shape(job.problem.features, job.problem.classes)))
+    abreast = _side_by_side(math.prod(theta_shape(job.problem.features, job.problem.classes)))
     order = sorted(range(len(search.penalties)), key=lambda index: search.penalties[index][::-1])
     for first in range(0, count, abreast):
         chosen = list(range(first, min(count, first + abreast)))
@@ -89,7 +102,7 @@ def tune(job: OpenJob, settings: Settings, search: Search) -> tuple[Path, Soluti
         fits: list[Any] = list(kept["thetas"]) if len(remaining) < len(order) else [None] * len(chosen)
         for index in remaining:
             C, l1_ratio = search.penalties[index]
-            fits = folds.fit(replace(settings, C=C, l1_ratio=l1_ratio), fits)
+            fits = folds.fit(replace(settings, C=C, l1_ratio=l1_ratio, standard_errors=False), fits)
             for fold, fit, loss in zip(chosen, fits, folds.held_out_losses(fits), strict=True):
                 score = search.judge(fold, index, fit) if search.judge else None
                 score = loss if score is None else score
@@ -151,17 +164,29 @@ class _Folds:
         return [factor * sums.held_out_loss / sums.held_out_weight for _, sums in self._plain.values()]
 
     def _serve(self, requests: Mapping[int, Request]) -> dict[int, Floats]:
-        """Gradients wait for everything else, so that as many as possible share a round."""
+        """Gradients wait for everything else, so that as many as possible go into one round."""
+        samples = {}
         for fold, (theta, query) in requests.items():
-            if query.kind not in _GRADIENTS:
+            if query.kind in _HESSIANS and _hessians_fit(theta.size):
+                samples[fold] = query.options.get("sample", 1.0)
+            elif query.kind in _GRADIENTS:
+                samples[fold] = 0.0
+            else:
                 return {fold: self._ask(theta, query)}
-        basis = next(iter(requests.values()))[1].arrays
-        thetas = {fold: theta for fold, (theta, query) in requests.items() if _same(query.arrays, basis)}
-        return {fold: sums.gradient for fold, sums in self._sums(thetas, basis).items()}
+        first = max(samples, key=samples.__getitem__)
+        basis, sample = requests[first][1].arrays, samples[first]
+        thetas = {
+            fold: theta
+            for fold, (theta, query) in requests.items()
+            if samples[fold] == sample and _same(query.arrays, basis)
+        }
+        return {fold: sums.answer for fold, sums in self._sums(thetas, basis, sample).items()}
 
-    def _sums(self, thetas: Mapping[int, Floats], basis: Mapping[str, Floats]) -> dict[int, Sums]:
+    def _sums(
+        self, thetas: Mapping[int, Floats], basis: Mapping[str, Floats], sample: float = 0.0
+    ) -> dict[int, Sums]:
         folds, stacked = list(thetas), np.array(list(thetas.values()))
-        query = folds_query(stacked, self._training[folds], self._held_out[folds], basis)
+        query = folds_query(stacked, self._training[folds], self._held_out[folds], basis, sample)
         sums = read_answer(self._ask(stacked[0], query), len(folds))
         if not basis:
             self._plain.update(zip(folds, zip(stacked, sums, strict=True), strict=True))

@@ -3,10 +3,15 @@
 The array `thetas` has a θ for each fit. The arrays `training` and `held_out` have a row for each fit and a
 column for each value of `Batch.folds`, with 1 where such rows belong to that set and 0 elsewhere. For each
 fit, the answer holds the fields of `Sums` in their order.
+
+With the option `sample`, each fit also gets the Hessian of that share of its rows. Where the share is below 1
+and the loss has one output, every row is multiplied out once for all fits, with the least curvature that any
+of them gives it. So each gets a lower bound on its own Hessian, and a proof of convergence needs no more.
 """
 
+import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,19 +20,26 @@ from nestcore.errors import ProtocolError
 from nestcore.losses.kernel import Kernel, Stride
 from nestcore.losses.logistic import Softmax
 from nestcore.messages import Query
+from nestcore.queries.hessian import add_sample, hessian_query
 
 
 class Sums(NamedTuple):
-    gradient: Floats
-    """With the loss last, as the answer to a gradient query."""
+    answer: Floats
+    """Laid out as the answer to a gradient query, or to a Hessian query."""
     held_out_loss: float
     training_weight: float
     held_out_weight: float
 
 
-def folds_query(thetas: Floats, training: Floats, held_out: Floats, basis: Mapping[str, Floats]) -> Query:
-    arrays = {"thetas": thetas.reshape(len(thetas), -1), "training": training, "held_out": held_out, **basis}
-    return Query("folds", len(thetas) * (thetas[0].size + 4), {"fits": len(thetas)}, arrays)
+def folds_query(
+    thetas: Floats, training: Floats, held_out: Floats, basis: Mapping[str, Floats], sample: float = 0.0
+) -> Query:
+    fits = len(thetas)
+    arrays = {"thetas": thetas.reshape(fits, -1), "training": training, "held_out": held_out, **basis}
+    if not sample:
+        return Query("folds", fits * (thetas[0].size + 4), {"fits": fits}, arrays)
+    size = fits * (hessian_query(thetas[0].shape).size + 3)
+    return Query("folds_hessian", size, {"fits": fits, "sample": sample}, arrays)
 
 
 def read_answer(answer: Floats, fits: int) -> list[Sums]:
@@ -35,51 +47,105 @@ def read_answer(answer: Floats, fits: int) -> list[Sums]:
 
 
 def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | None]:
-    fits = query.options["fits"]
+    fits, sample, width = query.options["fits"], query.options.get("sample"), len(theta)
     # A row for each output of each fit, so that one product with a block serves them all.
-    thetas = query.arrays["thetas"].reshape(fits, *theta.shape).transpose(0, 2, 1).reshape(-1, len(theta))
+    thetas = query.arrays["thetas"].reshape(fits, *theta.shape).transpose(0, 2, 1).reshape(-1, width)
     members = np.array([query.arrays[name].reshape(fits, -1) for name in ("training", "held_out")])
     coef, intercept = np.ascontiguousarray(thetas[:, :-1].T), thetas[:, -1:]
     gradients, losses, weights = np.zeros(thetas.T.shape), np.zeros((2, fits)), np.zeros((2, fits))
+    cells = members.shape[2]
+    curvature: _OwnHessians | None = None
+    if sample and sample < 1 and theta.shape[1] == 1 and cells <= 2 * fits:
+        curvature = _SharedHessians(members[0], theta.shape, sample, cells)
+    elif sample:
+        curvature = _OwnHessians(members[0], theta.shape, sample, fits)
     for stride in kernel.strides(query):
-        if stride.folds is None or not 0 <= stride.folds.min() <= stride.folds.max() < members.shape[2]:
+        if stride.folds is None or not 0 <= stride.folds.min() <= stride.folds.max() < cells:
             raise ProtocolError("a query about folds that the rows do not have")
         shares = members.take(stride.folds, axis=2)
         if stride.weights is not None:
             shares *= stride.weights
         weights += shares.sum(axis=2)
         with np.errstate(all="ignore"):
-            row_losses = _add_gradients(stride, coef, intercept, shares[0], gradients)
+            predictors, row_losses = _add_gradients(stride, coef, intercept, shares[0], gradients)
             losses += _weighted(row_losses, shares).sum(axis=2)
-        yield None
-    by_fit = gradients.reshape(len(theta), fits, -1).transpose(1, 0, 2).reshape(fits, -1)
-    yield np.hstack([by_fit, losses.T, weights.T]).ravel()
+        yield from curvature.add(stride, predictors) if curvature else [None]
+    by_fit = gradients.reshape(width, fits, -1).transpose(1, 0, 2).reshape(fits, -1)
+    hessians = [curvature.by_fit()] if curvature else []
+    yield np.column_stack([by_fit, losses[0], *hessians, losses[1], weights.T]).ravel()
 
 
-def _add_gradients(stride: Stride, coef: Floats, intercept: Floats, shares: Floats, total: Floats) -> Floats:
-    """Returns the loss of each fit on each row."""
-    loss, fits, losses = stride.loss, len(shares), np.empty(shares.shape)
+def _add_gradients(
+    stride: Stride, coef: Floats, intercept: Floats, shares: Floats, total: Floats
+) -> tuple[Floats, Floats]:
+    """Returns each fit's predictors and losses."""
+    loss, (fits, count) = stride.loss, shares.shape
+    all_predictors, losses = np.empty((len(intercept), count)), np.empty((fits, count))
     for block in stride.blocks:
-        rows, targets = block.rows, stride.targets[block.rows]
-        predictors = np.add((block.features @ coef).T, intercept, order="C")
+        rows, targets, matrix = block.rows, stride.targets[block.rows], block.features
+        is_dense = isinstance(matrix, np.ndarray)  # BLAS is a fifth faster with the long side last
+        predictors = all_predictors[:, rows]
+        np.add(coef.T @ matrix.T if is_dense else (matrix @ coef).T, intercept, out=predictors)
         if stride.offsets is not None:
             predictors += stride.offsets[rows]
         if isinstance(loss, Softmax):
-            slopes = predictors.reshape(fits, loss.outputs, -1)
+            slopes = predictors.reshape(fits, loss.outputs, -1).copy()
             for fit in range(fits):
                 losses[fit, rows], slopes[fit] = loss.losses_and_slopes(slopes[fit], targets)
         else:
-            losses[:, rows], slopes = (
-                loss.losses(predictors, targets),
-                loss.slopes(predictors, targets)[:, None],
-            )
+            losses[:, rows] = loss.losses(predictors, targets)
+            slopes = loss.slopes(predictors, targets)[:, None]
         slopes = _weighted(slopes, shares[:, None, rows]).reshape(predictors.shape)
-        block.add_product(slopes, total[:-1])
+        if is_dense:
+            total[:-1] += (slopes @ matrix).T
+        else:
+            block.add_product(slopes, total[:-1])
         total[-1] += slopes.sum(axis=1)
-    return losses
+    return all_predictors, losses
 
 
 def _weighted(values: Floats, weights: Floats) -> Floats:
     """A row without weight adds nothing, even where its value overflowed."""
     products = values * weights
     return np.where(weights, products, 0.0) if np.isnan(products.sum()) else products
+
+
+class _OwnHessians:
+    """The sums of a Hessian query for each fit."""
+
+    def __init__(self, training: Floats, shape: tuple[int, ...], sample: float, count: int) -> None:
+        self._training, self._sample = training, sample
+        self._squares, self._hessians = np.zeros((count, 2, shape[0])), np.zeros((count, *shape, *shape))
+
+    def add(self, stride: Stride, predictors: Floats) -> Iterator[None]:
+        outputs = stride.loss.outputs
+        for fit, own in enumerate(predictors.reshape(len(self._training), outputs, -1)):
+            yield from self._add_to(
+                fit, stride, own if outputs > 1 else own[0], self._training[fit, stride.folds] > 0
+            )
+
+    def _add_to(self, index: int, stride: Stride, predictors: Floats, among: Any) -> Iterator[None]:
+        return add_sample(
+            stride, predictors, self._sample, self._squares[index], self._hessians[index], among
+        )
+
+    def by_fit(self) -> Floats:
+        count, size = len(self._hessians), math.prod(self._hessians.shape[1:3])
+        triangles = self._hessians.reshape(count, size, size)[:, np.tri(size, dtype=bool)]
+        return np.hstack([self._squares.reshape(count, -1), triangles])
+
+
+class _SharedHessians(_OwnHessians):
+    """Keeps the sums for each value of `Batch.folds` instead, with the least curvature of any fit."""
+
+    def add(self, stride: Stride, predictors: Floats) -> Iterator[None]:
+        assert stride.folds is not None
+        with np.errstate(all="ignore"):
+            flattest = stride.loss.curvatures(predictors, stride.targets).argmin(axis=0)
+        predictors = predictors[flattest, np.arange(len(flattest))]
+        for cell in np.flatnonzero(np.bincount(stride.folds)).tolist():
+            yield from self._add_to(cell, stride, predictors, stride.folds == cell)
+
+    @np.errstate(all="ignore")
+    def by_fit(self) -> Floats:
+        return self._training @ super().by_fit()

@@ -149,7 +149,9 @@ def test_with_a_penalty_every_class_has_errors_and_zeros_have_none(random):
     rows = zip(with_ones(X), model.predict_proba(X), strict=True)
     hessian = sum(np.kron(np.outer(x, x), np.diag(p) - np.outer(p, p)) for x, p in rows)
     expected = np.linalg.pinv(hessian + np.diag([1] * 6 + [0] * 3), 1e-10).diagonal()
-    np.testing.assert_allclose(inferred(X, y, theta, C=1).errors.ravel() ** 2, expected)
+    ours = inferred(X, y, theta + np.array([[0], [0], [5]]), C=1)
+    np.testing.assert_allclose(ours.errors.ravel() ** 2, expected)
+    np.testing.assert_allclose(ours.theta, theta)
     theta[0, 1] = 0
     lasso = inferred(X, y, theta, C=1, l1_ratio=0.5)
     np.testing.assert_array_equal(np.isnan(lasso.errors), theta == 0)
