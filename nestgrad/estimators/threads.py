@@ -6,23 +6,18 @@ from collections.abc import Iterator
 
 from threadpoolctl import threadpool_limits
 
-_lock = threading.Lock()
-_limit = contextlib.ExitStack()
-_fits = 0
+_limiting = threading.Lock()
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so of overlapping fits the first sets it and the last lifts it."""
-    global _fits
-    with _lock:
-        if not _fits:
-            _limit.enter_context(threadpool_limits(1, "blas"))
-        _fits += 1
-    try:
+    """Of overlapping fits, only the first sets the limit.
+
+    A later one would take that limit for the caller's own and restore it. Nor can the last one lift it,
+    because threadpoolctl may heed only the thread that set it.
+    """
+    with contextlib.ExitStack() as stack:
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(threadpool_limits(1, "blas"))
         yield
-    finally:
-        with _lock:
-            _fits -= 1
-            if not _fits:
-                _limit.close()

@@ -2,6 +2,7 @@ import asyncio
 import gc
 import pickle
 import subprocess
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,22 +13,18 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.datasets import load_breast_cancer, load_iris, make_classification
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from nestgrad import Cluster, CodedLogisticRegression, Faults, InputError, RunError
+from nestgrad.estimators import base
 from tests.support import NESTGRAD, wait_until
 
 pytestmark = pytest.mark.xdist_group("estimator")
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    with Cluster(3) as cluster:
-        yield cluster
 
 
 def problem(classes=2):
@@ -38,10 +35,8 @@ def descendants():
     return {child.pid for child in psutil.Process().children(recursive=True)}
 
 
-def test_passes_the_estimator_checks(cluster):
-    results = check_estimator(CodedLogisticRegression(cluster=cluster), on_fail=None, on_skip=None)
-    assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
-    assert sum(r["status"] == "passed" for r in results) > 50
+def test_passes_the_estimator_checks(cluster, passes_the_checks):
+    assert passes_the_checks(CodedLogisticRegression(cluster=cluster))
 
 
 @pytest.mark.parametrize("classes", [2, 3])
@@ -67,8 +62,8 @@ def test_gives_the_model_that_scikit_learn_gives(cluster, classes, parameters):
     ours = CodedLogisticRegression(cluster=cluster, **parameters).fit(X, y, weights)
     assert ours.converged_
     np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=2e-5)
-    np.testing.assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
     if parameters.get("C") != np.inf:  # without a penalty, redundant features leave the coefficients open
+        np.testing.assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
         np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-4)
         np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-4)
 
@@ -131,6 +126,61 @@ def test_threads_take_turns_on_one_cluster(cluster):
     expected = [clone(model).fit(X, y).objective_ for model in models]
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(lambda model: model.fit(X, y).objective_, models)) == pytest.approx(expected)
+
+
+def test_overlapping_fits_give_the_caller_its_blas_threads_back(cluster, monkeypatch):
+    first_began, second_began, first_ended = (threading.Event() for _ in range(3))
+    fit_model, during = base.fit_model, []
+
+    def blas_threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    def overlapping(*arguments):
+        began, wait_for = (second_began, first_ended) if first_began.is_set() else (first_began, second_began)
+        during.append(blas_threads())
+        began.set()
+        assert wait_for.wait(60)
+        return fit_model(*arguments)
+
+    monkeypatch.setattr(base, "fit_model", overlapping)
+    with threadpool_limits(limits=None), ThreadPoolExecutor(2) as pool:  # restores the limits of the tests
+        with ThreadPoolExecutor(1) as passing:  # a thread that lives on would keep the limits to itself
+            passing.submit(threadpool_limits, 2, "blas").result()
+        first = pool.submit(CodedLogisticRegression(cluster=cluster).fit, *problem())
+        first.add_done_callback(lambda _: first_ended.set())
+        assert first_began.wait(60)
+        second = pool.submit(CodedLogisticRegression(workers=1).fit, *problem())
+        assert first.result().objective_ == pytest.approx(second.result().objective_)
+        assert (during, blas_threads()) == ([{1}, {1}], {2})
+
+
+@pytest.mark.parametrize("class_weight", [None, "balanced", {2: 0}], ids=str)
+def test_a_class_without_weight_is_refused(cluster, class_weight):
+    X, y = problem(3)
+    weights = None if isinstance(class_weight, dict) else y != 2
+    with pytest.raises(InputError, match="class 2 have a total weight of zero"):
+        CodedLogisticRegression(cluster=cluster, class_weight=class_weight).fit(X, y, weights)
+
+
+@pytest.mark.parametrize("l1_ratio", [0.5, 1])
+def test_select_from_model_keeps_the_features_that_it_keeps_for_scikit_learn(cluster, l1_ratio):
+    ours = CodedLogisticRegression(cluster=cluster, C=0.3, l1_ratio=l1_ratio)
+    theirs = LogisticRegression(C=0.3, l1_ratio=l1_ratio, solver="saga", tol=1e-9, max_iter=50_000)
+    selected, expected = (SelectFromModel(model).fit(*problem()) for model in (ours, theirs))
+    assert selected.threshold_ == pytest.approx(expected.threshold_, rel=1e-4)
+    np.testing.assert_array_equal(selected.get_support(), expected.get_support())
+    assert clone(ours).set_params(l1_ratio=0).penalty == "auto"
+
+
+def test_an_offset_takes_the_place_of_a_known_coefficient(cluster):
+    X, y = problem()
+    X = X[:, :3]
+    whole = CodedLogisticRegression(cluster=cluster, C=np.inf).fit(X, y)
+    offset = X[:, 0] * whole.coef_[0, 0]
+    rest = clone(whole).fit(X[:, 1:], y, offset=offset)
+    np.testing.assert_allclose(rest.predict_proba(X[:, 1:], offset), whole.predict_proba(X), atol=1e-6)
+    with pytest.raises(InputError, match="second of two classes"):
+        rest.fit(*problem(3), offset=offset)
 
 
 def test_a_warm_start_at_the_optimum_takes_one_round(cluster):
