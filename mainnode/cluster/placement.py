@@ -141,8 +141,8 @@ class PoolPlacement(Placement):
         if not self.copies:
             return
         before = [set(groups) for groups in self._holdings]
-        holders = [[group // self.tasks_per_shard] for group in range(pool.groups)]
-        holders = [[slot for slot in slots if slot in zones] for slots in holders]
+        owners = (group // self.tasks_per_shard for group in range(pool.groups))
+        holders = [[owner] if owner in zones else [] for owner in owners]
         load = Counter(slot for slots in holders for slot in slots)
         known = set(zones.values())
 

@@ -1,8 +1,7 @@
 """Keeps one job's slots filled and their rows well placed, without ever stopping a round to do so.
 
 A worker that hangs or lags gives way to a spare, but only once the spare has loaded the slot. Two workers
-change places for the sake of zones only if rounds can do without both. And a pool drops a copy only when all
-new ones are loaded.
+change places for the sake of zones only if rounds can do without both.
 """
 
 import itertools
@@ -12,19 +11,14 @@ from collections import Counter
 from collections.abc import Callable, Collection
 
 from nestcore import messages as m
-from nestcore.wording import counted, listed, quoted
 
 from . import zones
-from .instructions import Announce, Expel, Instruction, Job, Send, name_slots
+from .copies import Copies
+from .instructions import Announce, Expel, Instruction, Job, Send
 from .membership import Member, Membership
 from .placement import PoolPlacement, place
 from .round import Outcome
 
-RECOPY_AFTER_S = 1.0
-"""A pool waits this long for a lost worker to restart, before it makes new copies."""
-FIRST_COPY_AFTER_S = 10.0
-"""And this long, from the first round, for a worker that has yet to come at all."""
-_SPREAD_INTERVAL_S = 0.25
 LAGGING_S, LAGGING_ROUNDS = 10.0, 8
 """A worker gives way once it has been behind in every round for this long, and in this many."""
 
@@ -35,12 +29,8 @@ class Staffing:
     ) -> None:
         """`stopped` is told of each slot whose worker no longer takes part in rounds."""
         self.placement, self._workers = place(job), job.scheme.workers
-        self._membership, self._holders, self._out, self._stopped = (
-            membership,
-            membership.holders,
-            out,
-            stopped,
-        )
+        self._membership, self._holders = membership, membership.holders
+        self._out, self._stopped = out, stopped
         needs = [self.placement.keys(self.placement.fixed(slot)) for slot in range(self._workers)]
         membership.open_slots(needs, job.scheme.tolerance, job.scheme.pooled)
         self.has_started = False
@@ -49,14 +39,14 @@ class Staffing:
         self._untold = dict.fromkeys(membership.members.values())
         self._reasons: dict[Member, str] = {}
         """For each spare that is loading to relieve somebody, why."""
-        self._gone_at: dict[int, float] = {}
-        self._spread_over = dict.fromkeys(range(self._workers), "")
-        self._spread_at, self._copies_due, self._recopying = -math.inf, math.inf, False
+        self._copies = (
+            Copies(self.placement, self._holders, out) if isinstance(self.placement, PoolPlacement) else None
+        )
         self._zone_verdict = ""
 
     @property
     def deadline(self) -> float:
-        return min(self._membership.deadline, self._copies_due)
+        return min(self._membership.deadline, self._copies.deadline if self._copies else math.inf)
 
     def loaded(self, without: Collection[int] = ()) -> dict[int, set[int]]:
         return {slot: m.loaded for slot, m in self._holders.items() if m.working and slot not in without}
@@ -71,15 +61,17 @@ class Staffing:
         self._untold[member] = None
 
     def start(self, now: float) -> None:
-        self.has_started, self._spread_at = True, -math.inf
-        self._gone_at = dict.fromkeys(self._membership.vacant(), now + FIRST_COPY_AFTER_S)
+        self.has_started = True
+        if self._copies:
+            self._copies.start(now)
 
     def unseat(self, member: Member, reason: str, now: float) -> None:
         slot, was_working = member.slot, member.working
         self._membership.unseat(member)
         self._reasons.pop(member, None)
         if slot is not None:
-            self._gone_at[slot] = now + RECOPY_AFTER_S
+            if self._copies:
+                self._copies.vacated(slot, now)
             self._out.append(Announce("lost", slot, f"slot {slot} lost {member.name}: {reason}", member.name))
             if was_working:
                 self._stopped(slot, now)
@@ -103,10 +95,8 @@ class Staffing:
         if (slot := member.slot) is not None:
             member.working = member.working or member.loaded.issuperset(self.placement.own(slot))
             if complete and not member.ready:
-                text = f"slot {slot} is ready on {member.name}" + ", a spare that helps" * (
-                    slot >= self._workers
-                )
-                self._out.append(Announce("ready", slot, text, member.name))
+                name = member.name if slot < self._workers else f"{member.name}, a spare that helps"
+                self._out.append(Announce("ready", slot, f"slot {slot} is ready on {name}", member.name))
         member.ready = member.ready or complete
         return complete
 
@@ -118,10 +108,8 @@ class Staffing:
         limit_s = 2 * statistics.median_low(first_flags_s)
         for slot, first_flag_s in enumerate(first_flags_s):
             if (member := self._holders.get(slot)) and member.ready and first_flag_s > limit_s:
-                member.behind_since, member.rounds_behind = (
-                    min(member.behind_since, now),
-                    member.rounds_behind + 1,
-                )
+                member.behind_since = min(member.behind_since, now)
+                member.rounds_behind += 1
                 if member.rounds_behind >= LAGGING_ROUNDS and now - member.behind_since >= LAGGING_S:
                     self._relieve(slot, "it lagged behind the others", now)
             elif member:
@@ -138,8 +126,9 @@ class Staffing:
             if holder := self._holders.get(slot):
                 self._move(holder, None, now)
             self._move(member, slot, now)
-        if isinstance(self.placement, PoolPlacement):
-            self._spread_copies(self.placement, now, in_round)
+        if self._copies:
+            self._copies.spread(now, urgent=not self.could_finish())
+            self.postponed |= self._copies.tell(self._untold, in_round)
         else:
             self._interleave_zones(now, in_round)
         for member in self._untold:
@@ -234,73 +223,15 @@ class Staffing:
             loaded[slot] = set(itertools.takewhile(kept.__contains__, self.placement.holdings(slot)))
         return self.placement.can_finish(loaded)
 
-    def _spread_copies(self, placement: PoolPlacement, now: float, in_round: bool) -> None:
-        hurry = self.has_started and not self.could_finish()
-        self._copies_due, present = math.inf, {}
-        for slot in range(self._workers):
-            if member := self._holders.get(slot):
-                if not member.stalled:
-                    present[slot] = member.zone
-            elif not self.has_started:
-                present[slot] = ""
-            elif now < self._gone_at[slot] and not hurry:
-                present[slot] = self._spread_over.get(slot, "")
-                self._copies_due = min(self._copies_due, self._gone_at[slot])
-        if present != self._spread_over:
-            if now < self._spread_at + _SPREAD_INTERVAL_S:  # hundreds of workers may be joining
-                self._copies_due = min(self._copies_due, self._spread_at + _SPREAD_INTERVAL_S)
-            else:
-                gone = sorted(self._spread_over.keys() - present.keys())
-                self._spread_over, self._spread_at = present, now
-                placement.spread(present)
-                if gone and placement.copies:
-                    self._recopying = True
-                    self._out.append(
-                        Announce("copies", None, f"the rows of {name_slots(gone)} get new copies")
-                    )
-        told = {slot: self._holders[slot] for slot in present if slot in self._holders}
-        settled = all(member.loaded.issuperset(placement.holdings(slot)) for slot, member in told.items())
-        if settled and self._recopying:
-            self._recopying = False
-            text = f"every row is now held by {counted(placement.copies, 'worker')}"
-            self._out.append(Announce("copies", None, text))
-        for slot, member in told.items():
-            wanted = list(placement.holdings(slot))
-            if (
-                self.has_started
-                and (in_round or not settled)
-                and (surplus := member.loaded.difference(wanted))
-            ):
-                wanted += sorted(surplus)
-                self.postponed = self.postponed or settled
-            if member not in self._untold and set(wanted) != set(member.wanted):
-                member.wanted = wanted
-                member.loaded.intersection_update(wanted)
-                self._out.append(Send(member, m.Hold(placement.tasks(wanted))))
-
     def _judge_zones(self) -> None:
-        """Say at the start whether a zone may be lost, and again when that changes with all slots filled."""
-        vacant, names = self._membership.vacant(), sorted({m.zone for m in self._holders.values() if m.zone})
-        if not names or not self.has_started:
+        """Say at the start whether a zone may be lost, and again when that changes with all slots ready."""
+        holders, vacant = self._holders, bool(self._membership.vacant())
+        in_flux = vacant or self.postponed or not all(member.ready for member in holders.values())
+        if not self.has_started or (self._zone_verdict and in_flux):
             return
-        if self._zone_verdict and (
-            vacant or self.postponed or not all(m.ready for m in self._holders.values())
-        ):
-            return
-        holdings = {
-            slot: (member.zone, self.placement.holdings(slot)) for slot, member in self._holders.items()
-        }
-        vital = [
-            name
-            for name in names
-            if not self.placement.can_finish(
-                {s: held for s, (zone, held) in holdings.items() if zone != name}
-            )
-        ]
-        text = f"the run would survive the loss of any one zone ({listed(names)})"
-        if vital:
-            text = f"the run would not survive the loss of zone {' or '.join(map(quoted, vital[:8]))}"
-            text += " while slots are vacant" * bool(vacant)
-        if text != self._zone_verdict:
-            self._zone_verdict = text
-            self._out.append(Announce("zone-unsafe" if vital else "zone-safe", None, text))
+        verdict = zones.verdict(
+            {slot: member.zone for slot, member in holders.items()}, self.placement, vacant
+        )
+        if verdict and verdict.text != self._zone_verdict:
+            self._zone_verdict = verdict.text
+            self._out.append(verdict)

@@ -1,7 +1,30 @@
-"""The order of zones round a ring. The `depth` neighbouring slots that hold a shard should differ in zone."""
+"""Zones: whether the loss of one is survived, and their order round a ring.
+
+There, the `depth` neighbouring slots that hold a shard should differ in zone.
+"""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+from nestcore.wording import listed, quoted
+
+from .instructions import Announce
+from .placement import Placement
+
+
+def verdict(zones: Mapping[int, str], placement: Placement, with_vacancies: bool) -> Announce | None:
+    """Whether rounds would go on at once after the loss of any one zone. None if no worker names its zone."""
+    if not (names := sorted(set(zones.values()) - {""})):
+        return None
+    holdings = {slot: placement.holdings(slot) for slot in zones}
+    others = ({slot: held for slot, held in holdings.items() if zones[slot] != name} for name in names)
+    vital = [name for name, rest in zip(names, others, strict=True) if not placement.can_finish(rest)]
+    if not vital:
+        return Announce(
+            "zone-safe", None, f"the run would survive the loss of any one zone ({listed(names)})"
+        )
+    text = f"the run would not survive the loss of zone {' or '.join(map(quoted, vital[:8]))}"
+    return Announce("zone-unsafe", None, f"{text} while slots are vacant" if with_vacancies else text)
 
 
 def exposed(zones: Sequence[str], depth: int) -> list[int]:

@@ -68,7 +68,7 @@ def test_a_shard_download_needs_the_token_too(services):
         session = channel.stream_stream(f"/{SERVICE}/Session")
         orders = session(iter(reports.get, None), metadata=right, wait_for_ready=True, timeout=60)
         grant = next(order for order in map(decode_order, orders) if isinstance(order, messages.Grant))
-        ((shard,),) = grant.tasks
+        ((shard,),) = grant.tasks.values()
 
         def download(metadata):
             request = cluster_pb2.FetchShardRequest(digest=shard.key).SerializeToString()
