@@ -78,6 +78,8 @@ class Membership:
             self.unseat(member)
         self._needs, self._reach, self._spares_work = needs, reach, spares_work
         self._keys = frozenset[str]().union(*needs)
+        self.helpers_stay_until = -math.inf
+        """Until then, spares that help a pool take no vacant slot, since its worker may be restarting."""
         self.deadline = math.inf
         """When `seatings` may yield more than it did last time."""
 
@@ -109,12 +111,12 @@ class Membership:
 
     def seatings(self, now: float) -> Iterator[tuple[Member, int]]:
         """Who should take which slot. The caller carries out each before asking for the next."""
-        for member in self.spares():
+        due = {member: self._may_move_at(member) for member in self.spares()}
+        self.deadline = min((at for at in due.values() if at > now), default=math.inf)
+        for member in [member for member, at in due.items() if at <= now]:
             if member.held and not self.is_demoted(member, now) and (slots := self._loaded_already(member)):
                 yield member, min(slots, key=lambda slot: (slot in self.holders, self._clashes(member, slot)))
-        early = [m for m in self.spares() if now < m.eligible_at and self._keys.isdisjoint(m.held)]
-        self.deadline = min((member.eligible_at for member in early), default=math.inf)
-        spares, vacant = [member for member in self.spares() if member not in early], self.vacant()
+        spares, vacant = [member for member in self.spares() if due.get(member, now) <= now], self.vacant()
         while spares and vacant:
             if len(spares) > len(vacant):
                 pairs = [(member, vacant[0]) for member in spares]
@@ -131,6 +133,11 @@ class Membership:
     def cost(self, member: Member, slot: int, now: float) -> tuple[bool, int, int]:
         """The less, the better this member suits this slot."""
         return self.is_demoted(member, now), self._clashes(member, slot), len(self._needs[slot] - member.held)
+
+    def _may_move_at(self, member: Member) -> float:
+        if member.slot is not None:
+            return self.helpers_stay_until
+        return member.eligible_at if self._keys.isdisjoint(member.held) else -math.inf
 
     def _loaded_already(self, member: Member) -> list[int]:
         """Whoever needs no download goes first, even ahead of a holder that has only begun to load."""

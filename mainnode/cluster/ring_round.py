@@ -32,6 +32,8 @@ class RingRound(Round):
         self._plain = False
         self._results: dict[bool, dict[Piece, Floats | None]] = {False: {}, True: {}}
         self._plan: Plan | None = None
+        self._counts: list[int] = []
+        """The flags that a plan may count on. Gathering them anew for each flag is slow with many workers."""
         self._others_due = math.inf
 
     @property
@@ -68,7 +70,9 @@ class RingRound(Round):
         for request in slot.asked:
             if request.tasks == slot.flags:
                 slot.asked[request] = now
-        return self._changed(now)
+        if not slot.suspect:
+            self._counts[index] = slot.flags
+        return self._advance(now)
 
     def _answered(self, index: int, request: Terminate, vector: Floats | None, now: float) -> Orders:
         slot, held = self.slots[index], self._results[request.plain]
@@ -84,7 +88,8 @@ class RingRound(Round):
                 self._drop_plan()
             weights = None
         if weights is None:
-            return self._changed(now)
+            self._counts[index] = slot.flags
+            return self._advance(now)
         for responder, tasks in weights:
             self.slots[responder].used = list(range(tasks))
         vectors = [found for piece in weights if (found := held[piece]) is not None]
@@ -107,9 +112,13 @@ class RingRound(Round):
         self._plan, self._results_due, self._others_due = None, math.inf, math.inf
 
     def _changed(self, now: float) -> Orders:
+        self._counts = [0 if slot.suspect else slot.flags for slot in self.slots]
+        return self._advance(now)
+
+    def _advance(self, now: float) -> Orders:
         if self._plan or not self._planner.signals:
             return []
-        if plan := self._planner.plan([0 if slot.suspect else slot.flags for slot in self.slots]):
+        if plan := self._planner.plan(self._counts):
             self._plan, self._others_due = plan, now + HEAD_START_S
             self._await_results(now)
             return self._ask(plan.responders, now)

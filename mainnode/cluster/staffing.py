@@ -13,7 +13,7 @@ from collections.abc import Callable, Collection
 from nestcore import messages as m
 
 from . import zones
-from .copies import Copies
+from .copies import RECOPY_AFTER_S, Copies
 from .instructions import Announce, Expel, Instruction, Job, Send
 from .membership import Member, Membership
 from .placement import PoolPlacement, place
@@ -70,8 +70,9 @@ class Staffing:
         self._membership.unseat(member)
         self._reasons.pop(member, None)
         if slot is not None:
-            if self._copies:
+            if self._copies and slot < self._workers:
                 self._copies.vacated(slot, now)
+                self._membership.helpers_stay_until = now + RECOPY_AFTER_S
             self._out.append(Announce("lost", slot, f"slot {slot} lost {member.name}: {reason}", member.name))
             if was_working:
                 self._stopped(slot, now)

@@ -82,6 +82,10 @@ def test_spares_work_and_take_a_slot_when_one_falls_vacant():
     outcome = world.play_round()
     assert outcome.responders == list(range(6))
     assert outcome.latency_s == pytest.approx(6 / 8, abs=0.02)
+    downloads = world.counts["downloads"]
+    world.holder(1).stream.close()  # it is back at once, so nobody moves
+    world.play_for(3)
+    assert world.counts["downloads"] == downloads
     world.kill(world.holder(1))
     assert world.play_for(5)[-1].responders == [0, 1, 2, 3, 5]
 

@@ -28,7 +28,10 @@ def play(seed, seen):
 
     # Up to `tolerance` workers never come back, and the main node is never told of those that live.
     for _ in range(rng.randint(0, tolerance) if rng.random() < 0.4 else 0):
-        index, doom = victims.pop(), rng.choice([world.kill, simulator.Process.freeze, simulator.Process.hang])
+        index, doom = (
+            victims.pop(),
+            rng.choice([world.kill, simulator.Process.freeze, simulator.Process.hang]),
+        )
         world.after(rng.uniform(0, 0.15), lambda index=index, doom=doom: doom(world.processes[index]))
     for _ in range(3):
         for _ in range(rng.randint(0, 2)):
