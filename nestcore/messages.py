@@ -12,7 +12,7 @@ PROTOCOL_VERSION = 1
 FIRST_RELEASE_ABILITIES = frozenset({"query:gradient", "loss:logistic"})
 SESSION_ABILITIES = frozenset({"heartbeats", "overflow", "pool", "queries"})
 """Those of a worker that depend on neither its queries nor its store."""
-MAIN_NODE_ABILITIES = frozenset({"heartbeats", "overflow", "partial", "failures"})
+MAIN_NODE_ABILITIES = frozenset({"heartbeats", "overflow", "partial", "failures", "pieces"})
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,6 +105,9 @@ class Result:
     plain: bool = False
     attempt: int = 0
     groups: tuple[int, ...] = ()
+    start: int = 0
+    total: int = 0
+    """Not 0 only on the wire, in a piece of a long vector."""
 
 
 @dataclass(frozen=True, slots=True)

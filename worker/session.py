@@ -18,6 +18,7 @@ from nestcore import messages as m
 from nestcore.delays import Faults
 from nestcore.errors import ProtocolError
 from nestcore.wire.codec import SERVICE, decode_order, encode_reports
+from nestcore.wire.pieces import is_piece, split
 
 from .heartbeat import Heartbeat
 from .lease import Lease, Supplies
@@ -98,16 +99,22 @@ class Session:
         try:
             while await self._has_mail.wait():
                 self._has_mail.clear()
-                if self._outbox:
-                    frame, self._outbox = encode_reports(self._outbox), []
-                    await call.write(frame)
-                    del frame
+                while self._outbox:
+                    await call.write(self._next_frame())
         except (grpc.aio.AioRpcError, asyncio.InvalidStateError):
             pass  # the reader learns why, and may still find a Shutdown
 
+    def _next_frame(self) -> bytes:
+        """All that is waiting, but no more than one piece of a long result."""
+        end = next(
+            (count for count, report in enumerate(self._outbox, 1) if is_piece(report)), len(self._outbox)
+        )
+        reports, self._outbox = self._outbox[:end], self._outbox[end:]
+        return encode_reports(reports)
+
     def _post(self, reports: list[m.Report]) -> None:
         if reports:
-            self._outbox += reports
+            self._outbox += split(reports) if "pieces" in self._main_abilities else reports
             self._has_mail.set()
 
     def _obey(self, order: m.Order) -> None:

@@ -12,7 +12,7 @@ from nestcore.messages import Failure
 RETURN_GRACE_S = 2.0
 """When a main node restarts, former spares wait this long for the workers that have the shards."""
 DEMOTION_S = 600.0
-"""For this long after giving way to a spare, a worker gets only a slot that nobody else would take."""
+"""For this long after giving way to a spare, a worker gets only a slot that is vacant or stalled."""
 
 
 @dataclass(eq=False)

@@ -42,6 +42,8 @@ class Staffing:
         self._copies = (
             Copies(self.placement, self._holders, out) if isinstance(self.placement, PoolPlacement) else None
         )
+        self._gave_way: set[str] = set()
+        """Since the last round ended, or two workers would take turns for ever at one long task."""
         self._zone_verdict = ""
 
     @property
@@ -103,6 +105,7 @@ class Staffing:
 
     def round_ended(self, outcome: Outcome, now: float) -> None:
         """Look for workers that lag behind, if there are spares to replace them."""
+        self._gave_way.clear()
         if len(self._membership.members) <= self._workers:
             return
         first_flags_s = [flags[0] if flags else math.inf for flags in outcome.progress_s[: self._workers]]
@@ -159,7 +162,9 @@ class Staffing:
 
     def _relieve(self, slot: int, reason: str, now: float, spares: list[Member] | None = None) -> None:
         membership = self._membership
-        spares = [spare for spare in spares or membership.spares() if not membership.is_demoted(spare, now)]
+        spares = [spare for spare in spares or membership.spares() if spare.identity not in self._gave_way]
+        if not self._holders[slot].stalled:
+            spares = [spare for spare in spares if not membership.is_demoted(spare, now)]
         if spares and all(spare.relieves != slot for spare in self._reasons):
             spare = min(spares, key=lambda spare: membership.cost(spare, slot, now))
             self._move(spare, None, now)
@@ -180,6 +185,7 @@ class Staffing:
             reason = f"it gave way to a spare, since {self._reasons[spare]}"
             self._out.append(Expel(holder, reason, at_fault=False))
             self._membership.demote(holder, now)
+            self._gave_way.add(holder.identity)
             self.forget(holder, reason, now)
         del self._reasons[spare]
         spare.slot, spare.relieves, spare.ready, self._holders[slot] = slot, None, False, spare

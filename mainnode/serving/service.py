@@ -20,6 +20,7 @@ from nestcore.wire.access import Access
 from nestcore.wire.channels import SILENCE_LIMIT_S
 from nestcore.wire.cluster_pb2 import HeartbeatRequest
 from nestcore.wire.codec import SERVICE, decode_reports, encode_order, parse
+from nestcore.wire.pieces import Joiner
 
 from ..cluster.coordinator import Coordinator
 from ..cluster.instructions import Announce, Deliver, Expel, Instruction, Job, Send, ShortageError
@@ -252,14 +253,15 @@ class ClusterService:
             del self.links[member]
 
     async def _read(self, member: Member, link: Link, context: Any) -> None:
+        joiner = Joiner()
         try:
             while isinstance(frame := await context.read(), bytes):
-                reports, now = decode_reports(frame, MAX_REPORTS_PER_FRAME), monotonic()
+                reports, now = [*joiner.whole(decode_reports(frame, MAX_REPORTS_PER_FRAME))], monotonic()
                 if not link.within_rate(len(reports), now):
                     link.end(StatusCode.RESOURCE_EXHAUSTED, "it sent far more messages than were asked for")
                     return
                 link.silent_checks = 0
                 self._execute(self.coordinator.reports_arrived(member, reports, now))
-                del frame, reports  # or each stream would keep its last answer twice
+                del frame, reports  # or each stream would keep its last answer
         except ProtocolError as error:
             link.end(StatusCode.INVALID_ARGUMENT, f"it sent {error}")

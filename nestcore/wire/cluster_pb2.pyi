@@ -243,7 +243,7 @@ class Terminate(_message.Message):
     def __init__(self, round: _Optional[int] = ..., tasks: _Optional[int] = ..., plain: _Optional[bool] = ..., groups: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Result(_message.Message):
-    __slots__ = ("round", "tasks", "vector", "plain", "attempt", "groups", "overflow")
+    __slots__ = ("round", "tasks", "vector", "plain", "attempt", "groups", "overflow", "start", "total")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     TASKS_FIELD_NUMBER: _ClassVar[int]
     VECTOR_FIELD_NUMBER: _ClassVar[int]
@@ -251,6 +251,8 @@ class Result(_message.Message):
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
     GROUPS_FIELD_NUMBER: _ClassVar[int]
     OVERFLOW_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
     round: int
     tasks: int
     vector: Array
@@ -258,7 +260,9 @@ class Result(_message.Message):
     attempt: int
     groups: _containers.RepeatedScalarFieldContainer[int]
     overflow: bool
-    def __init__(self, round: _Optional[int] = ..., tasks: _Optional[int] = ..., vector: _Optional[_Union[Array, _Mapping]] = ..., plain: _Optional[bool] = ..., attempt: _Optional[int] = ..., groups: _Optional[_Iterable[int]] = ..., overflow: _Optional[bool] = ...) -> None: ...
+    start: int
+    total: int
+    def __init__(self, round: _Optional[int] = ..., tasks: _Optional[int] = ..., vector: _Optional[_Union[Array, _Mapping]] = ..., plain: _Optional[bool] = ..., attempt: _Optional[int] = ..., groups: _Optional[_Iterable[int]] = ..., overflow: _Optional[bool] = ..., start: _Optional[int] = ..., total: _Optional[int] = ...) -> None: ...
 
 class Array(_message.Message):
     __slots__ = ("dtype", "shape", "data")

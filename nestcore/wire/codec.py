@@ -19,7 +19,7 @@ DTYPE = "<f8"
 _NUMPY_DTYPE = np.dtype(DTYPE)
 _SHORT_FRAME_BYTES = 48
 _LONG_ARRAY = 2**15
-"""From this many numbers, an array is copied straight into its frame. Protobuf would copy it four times."""
+"""From this many numbers, θ is copied straight into its frame. Protobuf would copy it four times."""
 _CAUSES: dict[m.Cause, pb.Failure.Cause] = {
     "query": pb.Failure.CAUSE_QUERY,
     "input": pb.Failure.CAUSE_INPUT,
@@ -97,9 +97,9 @@ def decode_order(data: bytes) -> m.Order:
 
 
 def encode_reports(reports: Iterable[m.Report]) -> bytes:
-    parts: list[bytes | memoryview] = []
+    frame = pb.SessionRequest()
     for report in reports:
-        entry = pb.Report()
+        entry = frame.reports.add()
         match report:
             case m.Progress():
                 entry.progress.round, entry.progress.done = report.round, True
@@ -111,13 +111,10 @@ def encode_reports(reports: Iterable[m.Report]) -> bytes:
                     body.groups.extend(report.groups)
                 if report.vector is None:
                     body.overflow = True
-                elif report.vector.size < _LONG_ARRAY:
-                    _pack(report.vector, body.vector)
                 else:
-                    vector = _field(pb.Result.VECTOR_FIELD_NUMBER, _array_parts(report.vector))
-                    result = _field(pb.Report.RESULT_FIELD_NUMBER, [body.SerializeToString(), *vector])
-                    parts += _field(pb.SessionRequest.REPORTS_FIELD_NUMBER, result)
-                    continue
+                    _pack(report.vector, body.vector)
+                if report.total:
+                    body.start, body.total = report.start, report.total
             case m.Ready():
                 entry.ready.lease, entry.ready.partial = report.lease, report.loaded is not None
                 entry.ready.loaded.extend(report.loaded or ())
@@ -137,8 +134,7 @@ def encode_reports(reports: Iterable[m.Report]) -> bytes:
                 join.protocol_version, join.zone = report.protocol_version, report.zone
                 join.held_digests.extend(sorted(report.held_digests))
                 join.abilities.extend(sorted(report.abilities))
-        parts += _field(pb.SessionRequest.REPORTS_FIELD_NUMBER, [entry.SerializeToString()])
-    return b"".join(parts)
+    return frame.SerializeToString()
 
 
 def decode_reports(data: bytes, most: int) -> tuple[m.Report, ...]:
@@ -164,7 +160,8 @@ def _decode_report(entry: pb.Report) -> m.Report:
         case "result":
             body = entry.result
             vector = None if body.overflow else _unpack(body.vector)
-            return m.Result(body.round, body.tasks, vector, body.plain, body.attempt, tuple(body.groups))
+            groups, piece = tuple(body.groups), (body.start, body.total)
+            return m.Result(body.round, body.tasks, vector, body.plain, body.attempt, groups, *piece)
         case "ready":
             return m.Ready(entry.ready.lease, tuple(entry.ready.loaded) if entry.ready.partial else None)
         case "failure":

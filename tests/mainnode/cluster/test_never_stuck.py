@@ -23,6 +23,10 @@ def test_a_slot_that_holds_a_round_up_gives_way_to_a_spare(name, from_the_start)
     world.play_for(0.2)
     assert world.holder(1) is spare
     assert hung.stream.member.slot is None
+    hung.faults = world.faults
+    world.holder(2).hang()
+    assert world.play_round().latency_s < 7
+    assert world.holder(2) is hung
 
 
 @pytest.mark.parametrize("name", RINGS)

@@ -63,10 +63,10 @@ class Cluster:
         job = Job(make_scheme(name, workers, 1), self.dataset.chunks, Problem(1, 2, options=options), 60)
         return self.server.running(job, announce or self.heard.append)
 
-    def ask(self, order, size=1):
+    def ask(self, order, size=1, answer=3):
         self.number += 1
         return self.server.run_round(
-            self.number, np.full(size, float(order)), lambda: None, Query(size=3)
+            self.number, np.full(size, float(order)), lambda: None, Query(size=answer)
         ).vector
 
     @property
@@ -101,7 +101,7 @@ def test_an_overflow_and_a_failing_task_expel_nobody(cluster, name):
             cluster.ask(RAISE)
         cluster.number -= 1
         np.testing.assert_allclose(cluster.ask(COUNT), ROWS)
-        np.testing.assert_allclose(cluster.ask(1e300), ROWS)
+        np.testing.assert_allclose(cluster.ask(1e300, answer=200_000), ROWS)
         assert cluster.lost == []
 
 

@@ -10,6 +10,7 @@ from nestcore import messages as m
 from nestcore.errors import ProtocolError
 from nestcore.wire import cluster_pb2 as pb
 from nestcore.wire.codec import decode_order, decode_reports, encode_order, encode_reports
+from nestcore.wire.pieces import Joiner, split
 
 REPORTS = [
     m.Join("id", "name", frozenset("ab"), True),
@@ -53,6 +54,16 @@ def test_every_message_survives_the_wire():
     for before, after in zip(reports + ORDERS, arrived, strict=True):
         assert type(after) is type(before)
         np.testing.assert_equal(astuple(after), astuple(before))
+
+
+def test_a_long_result_arrives_whole_from_its_pieces_even_after_an_abandoned_one():
+    result, joiner = m.Result(1, 2, np.arange(150_000.0), True, 3, (4, 5)), Joiner()
+    pieces = [decode_reports(encode_reports([piece]), 1)[0] for piece in split([result])]
+    (arrived,) = joiner.whole([pieces[0], *pieces])
+    assert len(pieces) == 3
+    np.testing.assert_equal(astuple(arrived), astuple(result))
+    with pytest.raises(ProtocolError, match="piece"):
+        list(joiner.whole([pieces[0], pieces[2]]))
 
 
 def test_progress_is_the_round_number_and_one_flag():
