@@ -42,7 +42,8 @@ def reason(objective: Objective, settings: Settings, result: Result, names: Sequ
     match result.ending:
         case Ending.CONVERGED:
             within = f", within {tol}" if point.optimality <= settings.tol else ""
-            return f"{gradient}{within}, and the objective is within {result.gap:.2g} of its minimum"
+            gap = max(result.gap or 0.0, 1e-15 * point.objective)  # no sum is more precise
+            return f"{gradient}{within}, and the objective is within {gap:.2g} of its minimum"
         case Ending.SEPARATED:
             return f"{_separation(objective)}, so no finite optimum exists; set a penalty with --C"
         case Ending.DIVERGED:
