@@ -59,9 +59,9 @@ def main() -> None:
     results = []
     with tempfile.TemporaryDirectory(prefix="nestgrad-million-") as name:
         write_rows(data := Path(name) / "rows.libsvm")
-        for penalty, options in (("L2", []), ("L1", ["--l1-ratio", "1", "--C", "0.1"])):
+        for penalty, options in (("L2", ["--C", "0.02"]), ("L1", ["--l1-ratio", "1", "--C", "0.1"])):
             out = Path(name) / penalty
-            runs = [peaks_mb(data, out, [*options, *more]) for more in (["--max-iter", "12"], [])]
+            runs = [peaks_mb(data, out, [*options, *more]) for more in (["--max-iter", "8"], [])]
             summary = json.loads((out / "summary.json").read_text())
             assert summary["converged"], summary["reason"]
             results.append((penalty, summary, *map(max, zip(*runs, strict=True))))

@@ -9,7 +9,7 @@ from nestcore.batch import Floats
 from nestcore.messages import Query
 from nestcore.queries.product import POWER
 
-from .curvature import SAFE_MOVE, Curvature, Step, l1_damping
+from .curvature import NO_SLOPE, SAFE_MOVE, Curvature, Step, l1_damping
 from .objective import Objective, Point
 
 _MOST_PRODUCTS = 500
@@ -54,6 +54,8 @@ class HessianProducts(Curvature):
         if gap <= wanted_gap and 2 * moves.sum() > SAFE_MOVE:  # ranges bound a sparse row far too loosely
             move = float(system.ask(step)[-1]) ** (1 / POWER) / objective.unit
             gap = gap if move <= SAFE_MOVE else math.inf
+        if not (objective.l1 or objective.l2) and (np.abs(gradient[~curved]) > NO_SLOPE).any():
+            gap = math.inf  # rows far out on the wrong side have a slope, but no curvature
         vanished = ~curved & (ranges > 0)
         vanished[-1] &= objective.has_intercept
         runaway = vanished / np.where(ranges, ranges, 1.0) if vanished.any() else None

@@ -8,6 +8,8 @@ from nestcore.batch import Floats
 
 from .objective import Objective, Point
 
+NO_SLOPE = 1e-200
+"""A slope may underflow a little later than its curvature."""
 SAFE_MOVE = 0.5
 """If the exact Newton step would move no row's predictor further than this, an optimum exists, and the
 quadratic model tells how far away it is: the slopes that the step predicts for the rows are then slopes that

@@ -135,7 +135,7 @@ class FormedHessian(Curvature):
         solution = direction, decrease, _ = model.solve(point, updated=True)
         move = 0.0 if self._objective.loss.quadratic else float(model.moves(direction, self._ranges).max())
         gap, runaway = math.inf, None
-        if decrease <= wanted_gap and model.is_sound and not self._misses:
+        if decrease <= wanted_gap and model.is_sound and not (self._misses or model.overlooks(point)):
             plain, least, hidden = model.solve(point, updated=False) if self._pairs else solution
             doubt = self._doubt(point.x)
             moves = 0.0 if self._objective.loss.quadratic else float(model.moves(plain, self._ranges).sum())

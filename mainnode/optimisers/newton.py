@@ -163,7 +163,7 @@ class _Newton:
             if settings.tol:
                 enough = self._curvature.rough or pace.idle or self._is_precise(step.decrease, step.move)
                 # Rounding may keep the gradient up at a point that is proven to be the optimum.
-                is_flat = self._point.optimality <= settings.tol or pace.idle >= _MOST_IDLE / 2
+                is_flat = self._point.optimality <= settings.tol * (100 if pace.idle >= _MOST_IDLE / 2 else 1)
                 if enough and is_flat and step.gap <= self._wanted_gap:
                     return self._settled(step)
                 if step.move >= _FAR and self._separates():

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from nestcore.batch import Floats
 from nestcore.queries.hessian import HessianSums
 
-from .curvature import l1_damping
+from .curvature import NO_SLOPE, l1_damping
 from .lasso import lasso_step
 from .mixing import Mixing
 from .objective import Objective, Point
@@ -57,8 +57,10 @@ class Quadratic:
         self._live[-1] &= objective.has_intercept
         self._shift = (np.arange(height), diagonal.argmax(axis=1)) if outputs > 1 else None
         self._vanished = self._live & (diagonal == 0)
+        self._straight = diagonal == 0
+        """Where every row is far out on one side. If that is the wrong side, the loss still has a slope."""
         if self._shift:
-            self._live[self._shift] = False
+            self._live[self._shift] = self._straight[self._shift] = False
         self._damping = l1_damping(objective, max(hessian.objective, 1e-300))
         self._matrix = sums.matrix * self._live.ravel() * self._live.reshape(-1, 1)
         self._add_penalty()
@@ -118,7 +120,8 @@ class Quadratic:
 
     def _whitened(self, loss_gradient: Floats, penalty_gradient: Floats) -> Floats:
         penalty_gradient[-1] = 0.0
-        return self._whitening.matrix @ (loss_gradient * self._live + self._pulled(penalty_gradient)).ravel()
+        slopes = loss_gradient * (self._live | self._straight)
+        return self._whitening.matrix @ (slopes + self._pulled(penalty_gradient)).ravel()
 
     def _updated(self, whitened: Floats) -> Floats:
         for left, right in self._updates:
@@ -181,6 +184,11 @@ class Quadratic:
     @property
     def is_weak(self) -> bool:
         return bool(self._whitening.weakness.max() > _WEAK)
+
+    def overlooks(self, point: Point) -> bool:
+        """Whether the loss has a slope in a direction that the model leaves out for want of curvature."""
+        left_out = self._straight & self._whitening.left_out.reshape(self._shape)
+        return bool((np.abs(point.loss_gradient[left_out]) > NO_SLOPE).any())
 
     @cached_property
     def is_sound(self) -> bool:

@@ -13,6 +13,7 @@ from .objective import Objective
 from .state import Ending, Result
 
 _MOST_NAMES = 5
+_ROUNDED_GRADIENT = 1e-11
 
 
 def checked(objective: Objective, settings: Settings, result: Result) -> Result:
@@ -66,11 +67,11 @@ def reason(objective: Objective, settings: Settings, result: Result, names: Sequ
             f"{gradient}, and rounding in {_listed(terms, names)} hides the optimum; subtract a constant "
             "from a column with a large offset, and keep one of two columns that are nearly equal"
         )
-    if point.optimality > settings.tol:
+    if settings.tol < point.optimality < _ROUNDED_GRADIENT:
         return f"{gradient}, and rounding keeps it from falling to {tol}"
     return (
-        f"{gradient}, but the loss is too flat in some direction to confirm the optimum; lower --C, "
-        "or scale down the largest features"
+        f"{gradient}, but the loss is too flat in some direction to find or confirm the optimum; lower --C, "
+        "or look for outliers and nearly equal columns"
     )
 
 

@@ -113,6 +113,16 @@ def test_any_penalty_gives_separated_classes_an_optimum(how):
     assert (solution.converged, solution.warnings) == (True, ())
 
 
+@pytest.mark.parametrize("C", [1.0, math.inf])
+def test_a_light_row_far_out_on_the_wrong_side_is_not_overlooked(width, C):
+    X, y = plain_rows(80, 2)
+    X[:, 1], y[:2], weights = np.arange(80) < 2, [0, 1], np.where(np.arange(80) < 2, 1e-14, 1.0)
+    table = Table(X, y, weights)
+    solution = table.fit(np.array([[0.0], [1e10], [0.0]]), C=C)
+    assert solution.ending is not Ending.SEPARATED
+    assert not solution.converged or solution.objective == pytest.approx(table.fit(C=C).objective, 1e-8)
+
+
 def test_an_intercept_too_large_to_store_is_no_optimum():
     X, y = plain_rows()
     solution = Table(X + np.array([1e14, 0, 0, 0, 0]), y).fit(names=list("abcde"))
