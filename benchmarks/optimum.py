@@ -33,7 +33,7 @@ def tables() -> Iterator[tuple[str, Any, Any, float, int]]:
     """A name, the rows, the L1 ratio, and the most rounds allowed."""
     cancer, digits = load_breast_cancer(return_X_y=True), load_digits(return_X_y=True)
     yield "breast-cancer", cancer[0], cancer[1], 0.0, 20
-    yield "iris", *load_iris(return_X_y=True), 0.0, 20
+    yield "iris", load_iris().data, load_iris().target, 0.0, 20
     yield "one-hot, 5,000×200", *survey(), 0.0, 20
     yield "correlated, 50,000×100", *correlated(50_000, 100), 0.0, 20
     yield "digits", digits[0], digits[1], 0.0, 30

@@ -64,7 +64,8 @@ def main() -> None:
             runs = [peaks_mb(data, out, [*options, *more]) for more in (["--max-iter", "8"], [])]
             summary = json.loads((out / "summary.json").read_text())
             assert summary["converged"], summary["reason"]
-            results.append((penalty, summary, *map(max, zip(*runs, strict=True))))
+            main_node_mb, worker_mb = map(max, zip(*runs, strict=True))
+            results.append((penalty, summary, main_node_mb, worker_mb))
 
     from benchmarks.harness import verdict  # only now, since it imports much
 

@@ -67,7 +67,7 @@ class Moments:
             self.lowest[columns], self.highest[columns] = piece.min(axis=0), piece.max(axis=0)
             distances = piece - mean
             if batch.weights is None:
-                self._squares[columns] = np.vecdot(distances, distances, axis=0)
+                self._squares[columns] = np.vecdot(distances.T, distances.T)
             else:
                 self._squares[columns] = weights @ np.square(distances, out=distances)
 

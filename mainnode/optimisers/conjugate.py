@@ -85,7 +85,7 @@ class _System:
         return np.asarray(np.vstack([residual[:-1] - self._means * residual[-1], residual[-1]]) * self._free)
 
     def precondition(self, residual: Floats) -> Floats:
-        step = self._centred(residual) / self._curvatures
+        step: Floats = self._centred(residual) / self._curvatures
         step[-1] -= (self._means * step[:-1]).sum(axis=0)
         return step
 

@@ -73,7 +73,9 @@ def descend(objective: Objective, settings: Settings, state: State, save: Save) 
         if math.isinf(point.objective) and (is_last or "last_z" not in memory):
             raise _diverged("the loss overflowed")
         if is_last:
-            result = Result(point, _ending(objective, settings, point), runaway=verdict and verdict.runaway)
+            result = Result(
+                point, _ending(objective, settings, point), runaway=verdict.runaway if verdict else None
+            )
             return (
                 result
                 if result.ending is Ending.DIVERGED

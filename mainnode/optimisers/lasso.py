@@ -67,6 +67,6 @@ def _solve(gram: Floats, root: Floats, free: NDArray[np.bool_], slopes: Floats) 
     except np.linalg.LinAlgError:
         upper = np.zeros((1, 1))
     if np.diag(upper).min() < 1e-5:  # squaring the root has lost too many digits
-        upper = np.linalg.qr(root[:, free], mode="r")
+        upper = np.asarray(np.linalg.qr(root[:, free], mode="r"))
         np.fill_diagonal(upper, np.where(np.abs(np.diag(upper)) < 1e-15, 1e-15, np.diag(upper)))
     return np.asarray(cho_solve((upper, False), slopes, check_finite=False))

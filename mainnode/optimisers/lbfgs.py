@@ -84,7 +84,7 @@ def _path(
     step = step.reshape(objective.shape) / units
 
     def path(length: float) -> Floats:
-        x = point.x + length * step
+        x: Floats = point.x + length * step
         x[signs * x < 0] = 0.0
         x[-1] -= objective.mean @ (x - point.x)[:-1]
         return x

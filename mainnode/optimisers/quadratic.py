@@ -121,7 +121,7 @@ class Quadratic:
     def _whitened(self, loss_gradient: Floats, penalty_gradient: Floats) -> Floats:
         penalty_gradient[-1] = 0.0
         slopes = loss_gradient * (self._live | self._straight)
-        return self._whitening.matrix @ (slopes + self._pulled(penalty_gradient)).ravel()
+        return np.asarray(self._whitening.matrix @ (slopes + self._pulled(penalty_gradient)).ravel())
 
     def _updated(self, whitened: Floats) -> Floats:
         for left, right in self._updates:
@@ -166,7 +166,7 @@ class Quadratic:
     def _root(self) -> Floats:
         """R, such that the model's Hessian with respect to x is RᵀR."""
         size, left_out = self._objective.size, np.flatnonzero(self._whitening.left_out)
-        root = self._whitening.matrix @ self._matrix
+        root: Floats = self._whitening.matrix @ self._matrix
         root[left_out, left_out] = np.sqrt(np.diag(self._matrix)[left_out])
         root[left_out, left_out] += root[left_out, left_out] == 0
         if self._mixing or self._shift:

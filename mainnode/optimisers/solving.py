@@ -41,7 +41,7 @@ class Solution:
 
     @property
     def intercept(self) -> Floats:
-        intercept = self.theta[-1]
+        intercept: Floats = self.theta[-1]
         # A common shift changes no probability, and scikit-learn's sum to zero.
         return intercept - (float(intercept.mean()) if len(intercept) > 1 else 0.0)
 

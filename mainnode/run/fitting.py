@@ -169,7 +169,7 @@ def open_job(
     options = {} if settings.power is None else {"power": settings.power}
     problem = Problem(dataset.features, dataset.classes, settings.family, options)
     needed = {*requires, *dataset.requires}
-    if settings.family != Problem.loss:
+    if settings.family != "logistic":  # which the first release knows without saying so
         needed.add(f"loss:{settings.family}")
     if settings.optimizer == "newton":
         needed.update(f"query:{kind}" for kind in _FOR_NEWTON)

@@ -126,7 +126,7 @@ def _add(
     np.maximum(curvatures, 0.0, out=curvatures)  # a Tweedie loss with a power above 2 is not quite convex
     counted = np.array([curvatures.any(axis=0), weights > 0], float)
     if counted.all() and isinstance(matrix, np.ndarray):
-        squares += np.vecdot(matrix, matrix, axis=0)
+        squares += np.vecdot(matrix.T, matrix.T)
     else:
         squares += counted @ (matrix * matrix)
     own = [hessian[:, k, :, k] + _gram(matrix, np.sqrt(row)[None]) for k, row in enumerate(curvatures)]
