@@ -41,6 +41,10 @@ class _Point:
         weights = self.weights.reshape(-1, *[1] * (values.ndim - 1))
         return np.where(weights, weights * values, 0.0)
 
+    def sampled(self, share: float) -> "_Point":
+        turns = np.arange(len(self.weights)) * ((5**0.5 - 1) / 2)
+        return replace(self, weights=self.weights * (turns % 1 < share))
+
     def gradient(self) -> Part:
         terms, slopes = self.terms, self.weighted(self.terms.slopes)
         slope_sizes = abs(slopes) + self.weighted(terms.curvatures) * self.blur[:, None]
@@ -148,9 +152,7 @@ class Reference:
 
     def _hessian(self, theta: Floats, query: Query) -> list[Part]:
         point = self._point(theta, query)
-        turns = np.arange(len(self._labels)) * ((5**0.5 - 1) / 2)
-        sample = replace(point, weights=point.weights * (turns % 1 < query.options.get("sample", 1)))
-        return [point.gradient(), *sample.hessian_parts()]
+        return [point.gradient(), *point.sampled(query.options.get("sample", 1)).hessian_parts()]
 
     def _diagonal(self, theta: Floats, query: Query) -> list[Part]:
         point = self._point(theta, query)
@@ -172,14 +174,23 @@ class Reference:
         ]
 
     def _fits(self, theta: Floats, query: Query) -> list[Part]:
-        fits, parts = query.options["fits"], []
-        arrays = (query.arrays[name].reshape(fits, -1) for name in ("thetas", "training", "held_out"))
-        for own_theta, *members in zip(*arrays, strict=True):
-            point = self._point(own_theta.reshape(self.shape), query)
-            training, held_out = (replace(point, weights=point.weights * one[self._folds]) for one in members)
-            totals = np.array([training.weights.sum(), held_out.weights.sum()])
-            tested = held_out.gradient()
-            parts += [training.gradient(), Part(tested.values[-1:], tested.scale), Part(totals, norm(totals))]
+        fits, share, parts = query.options["fits"], query.options.get("sample", 0), []
+        thetas, *members = (
+            query.arrays[name].reshape(fits, -1) for name in ("thetas", "training", "held_out")
+        )
+        points = [self._point(own.reshape(self.shape), query) for own in thetas]
+        curved = points
+        if 0 < share < 1 and self.shape[1] == 1 and members[0].shape[1] <= 2 * fits:
+            # Then each row counts with the least curvature that any of the fits gives it.
+            least = np.min([point.terms.curvatures for point in points], axis=0)
+            curved = [replace(point, terms=replace(point.terms, curvatures=least)) for point in points]
+        for point, for_hessian, *sets in zip(points, curved, *members, strict=True):
+            training, held_out = (replace(point, weights=point.weights * one[self._folds]) for one in sets)
+            totals, tested = np.array([training.weights.sum(), held_out.weights.sum()]), held_out.gradient()
+            parts.append(training.gradient())
+            if share:
+                parts += replace(for_hessian, weights=training.weights).sampled(share).hessian_parts()
+            parts += [Part(tested.values[-1:], tested.scale), Part(totals, norm(totals))]
         return parts
 
     def _information(self, theta: Floats, query: Query) -> list[Part]:
@@ -213,6 +224,7 @@ _QUERIES: dict[str, Callable[[Reference, Floats, Query], list[Part]]] = {
     "diagonal": Reference._diagonal,
     "product": Reference._product,
     "folds": Reference._fits,
+    "folds_hessian": Reference._fits,
     "information": Reference._information,
 }
 

@@ -137,7 +137,7 @@ def test_the_rounds_of_a_tuned_family_with_standard_errors_are_all_checked(tmp_p
         "--standard-errors",
     )
     verdict = chaos(table[0], *job, "--workers=2", "--delay-shift=0.04", "--scenario", scenario)
-    assert {"folds", "hessian", "information"} <= verdict["rounds"]["by_query"].keys()
+    assert {"folds_hessian", "information"} <= verdict["rounds"]["by_query"].keys()
     assert verdict["model"]["converged"]
 
 

@@ -63,6 +63,7 @@ def every_query(shape):
     count, draw = math.prod(shape), np.random.default_rng(2).normal
     basis = Basis(np.array([0, 2]), np.array([0.5, -1.0]), np.array([1]), draw(size=(4, 1))).to_arrays()
     sets = {"training": np.array([[0.0, 1, 1], [1, 0, 1]]), "held_out": np.array([[1.0, 0, 0], [0, 1, 0]])}
+    fits = {"thetas": draw(size=(2, count)) / 4, **sets, **basis}
     return [
         GRADIENT,
         Query("centred", 0, {"without_fold": 1}, basis),
@@ -70,7 +71,9 @@ def every_query(shape):
         Query("sampled_hessian", 0, {"sample": 0.4}),
         Query("diagonal", 0, {}, basis),
         Query("product", 0, {}, {"direction": draw(size=count), **basis}),
-        Query("folds", 0, {"fits": 2}, {"thetas": draw(size=(2, count)) / 4, **sets, **basis}),
+        Query("folds", 0, {"fits": 2}, fits),
+        Query("folds_hessian", 0, {"fits": 2, "sample": 1.0}, fits),
+        Query("folds_hessian", 0, {"fits": 2, "sample": 0.5}, fits),
         Query("information", 0, {"design": False}),
         Query("information", 0, {"design": True}),
         Query("information", 0, {"design": False}, {"directions": draw(size=(count, 3))}),
