@@ -21,34 +21,19 @@ _NEGLIGIBLE = 1e-5
 class HessianProducts(Curvature):
     rough = True
 
-    def __init__(self, objective: Objective, tol: float, memory: dict[str, Floats]) -> None:
+    def __init__(self, objective: Objective, tol: float) -> None:
         self._objective, self._tol = objective, tol
-        self._fetched = self._diagonal = memory.get("diagonal")
-
-    def to_memory(self) -> dict[str, Floats]:
-        assert self._diagonal is not None
-        return {"diagonal": self._diagonal}
 
     def evaluate(self, x: Floats, fresh: bool) -> Point:
-        objective = self._objective
-        point, answer = objective.evaluate(x, Query("diagonal", 3 * objective.size + 1))
-        self._fetched = answer[objective.size + 1 :].reshape(2, *objective.shape) / objective.weight
-        return point
-
-    def arrive(self, before: Point | None, point: Point) -> None:
-        self._diagonal = self._fetched
-
-    def knows(self, point: Point) -> bool:
-        return self._diagonal is not None
+        return self._objective.evaluate(x)[0]
 
     def step(self, point: Point, wanted_gap: float) -> Step:
-        assert self._diagonal is not None
         objective, ranges = self._objective, self._objective.ranges()[:, None]
         gradient = objective.subgradient(point.x, objective.gradient(point))
-        system = _System(objective, point, gradient, self._diagonal)
+        system = _System(objective, point, gradient)
         step, decrease, hidden = system.solve(wanted_gap, self._tol)
         path = partial(system.within_orthant, step) if objective.l1 else None
-        curved = self._diagonal[1] > 0
+        curved = system.curved
         moves = np.abs(step) * ranges * curved * (0.0 if objective.loss.quadratic else 1 / objective.unit)
         gap, move = 2 * decrease + hidden, float(moves.max())
         if gap <= wanted_gap and 2 * moves.sum() > SAFE_MOVE:  # ranges bound a sparse row far too loosely
@@ -65,14 +50,15 @@ class HessianProducts(Curvature):
 class _System:
     """Newton's equations for the coefficients that the L1 term does not hold at zero."""
 
-    def __init__(self, objective: Objective, point: Point, gradient: Floats, diagonal: Floats) -> None:
+    def __init__(self, objective: Objective, point: Point, gradient: Floats) -> None:
         self._objective, self._point, self._gradient = objective, point, gradient
         self._ridge = objective.l2 + l1_damping(objective, objective.height(point))
-        sums, squares = diagonal
+        sums, squares = (self._diagonal(power) for power in (1, 2))
+        self.curved = squares > 0
         # Centred by curvature and not by weight, so that an outlier stops counting once it is well fitted.
         self._means = np.divide(sums, sums[-1], out=np.zeros_like(sums), where=sums[-1] > 0)[:-1]
         self._means *= objective.has_intercept
-        self._curvatures = squares.copy()
+        self._curvatures = squares
         self._curvatures[:-1] = np.maximum(squares[:-1] - self._means * sums[:-1], 1e-14 * squares[:-1])
         self._curvatures[:-1] += self._ridge
         self._free = self._curvatures > 0
@@ -80,6 +66,11 @@ class _System:
             self._free[:-1] &= (point.x[:-1] != 0) | (gradient[:-1] != 0)
         self._free[-1] &= objective.has_intercept
         self._curvatures[~self._free] = math.inf
+
+    def _diagonal(self, power: int) -> Floats:
+        objective, point = self._objective, self._point
+        sums = objective.inquire(point, point.x, Query("diagonal", objective.size, {"power": power}))
+        return sums.reshape(objective.shape) / objective.weight
 
     def _centred(self, residual: Floats) -> Floats:
         return np.asarray(np.vstack([residual[:-1] - self._means * residual[-1], residual[-1]]) * self._free)

@@ -40,13 +40,12 @@ class Curvature(ABC):
     def evaluate(self, x: Floats, fresh: bool) -> Point:
         """One round, which if `fresh` also fetches the curvature there."""
 
-    @abstractmethod
-    def arrive(self, before: Point | None, point: Point) -> None:
+    def arrive(self, before: Point | None, point: Point) -> None:  # noqa: B027
         """The optimiser has moved to the point that was evaluated last."""
 
-    @abstractmethod
     def knows(self, point: Point) -> bool:
-        """Whether `step` can be called without another round."""
+        """Whether `step` can be called without evaluating this point again."""
+        return not point.mixing
 
     @abstractmethod
     def step(self, point: Point, wanted_gap: float) -> Step: ...

@@ -46,9 +46,7 @@ def minimise(objective: Objective, settings: Settings, state: State, save: Save)
 def finish(objective: Objective, settings: Settings, state: State, save: Save) -> Result:
     """Confirms a point that a method without curvature has reached, or else goes on from it."""
     objective.may_sum_here = True
-    formed = "hessian" in state.memory or (
-        "diagonal" not in state.memory and _had_better_form(objective, state)
-    )
+    formed = "hessian" in state.memory if has_begun(state) else _had_better_form(objective, state)
     return _Newton(objective, settings, state, save, formed).run()
 
 
@@ -108,7 +106,7 @@ class _Newton:
         self._objective, self._settings, self._save = objective, settings, save
         memory, self._iteration = state.memory, state.iteration
         self._curvature: Curvature = (
-            FormedHessian(objective, memory) if formed else HessianProducts(objective, settings.tol, memory)
+            FormedHessian(objective, memory) if formed else HessianProducts(objective, settings.tol)
         )
         self._pace = _Pace(*memory["pace_of_newton"]) if has_begun(state) else _Pace()
         self._plateau = memory.get("plateau")

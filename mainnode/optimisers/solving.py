@@ -99,7 +99,6 @@ def _first_state(objective: Objective, start: Solution | State | Floats | None) 
         "pace_of_newton",
         "plateau",
         "idle",
-        "diagonal",
         *(n for n in memory if n.startswith("pair_")),
     ):
         memory.pop(name, None)

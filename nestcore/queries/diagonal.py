@@ -1,32 +1,39 @@
-"""The partial gradient, and with it what a wide model can afford of its Hessian.
+"""What a wide model can afford of its Hessian: the diagonal, or the row that belongs to the intercept.
 
-After the gradient and the loss come two arrays in the shape of θ. With h a row's weighted curvature in one
-output and z its entry in one column, the first sums h·z and the second h·z².
+With h a row's weighted curvature in one output and z its entry in one column, the answer sums h·z² in θ's
+order, or h·z if the option `power` is 1. They take a round each so that no answer outgrows a gradient.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from nestcore.batch import Floats, sparse_view
+from nestcore.batch import Floats, Matrix, sparse_view
 from nestcore.losses.kernel import Block, Kernel, parts_of
 from nestcore.messages import Query
 
 
 def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | None]:
-    vector = np.zeros(3 * theta.size + 1)
-    sums, squares = vector[theta.size + 1 :].reshape(2, *theta.shape)
+    if "power" not in query.options:
+        parts = [Query(query.kind, 0, {**query.options, "power": power}, query.arrays) for power in (1, 2)]
+        vectors = [list(kernel.steps(theta, query))[-1], *(list(answer(kernel, theta, q))[-1] for q in parts)]
+        yield np.concatenate(vectors)  # type: ignore[arg-type]
+        return
+    sums = np.zeros(theta.shape)
     for stride in kernel.strides(query):
         with np.errstate(all="ignore"):
-            curvatures = stride.curvatures(stride.add_gradient(theta, vector))
-            stride.add_product(curvatures, sums)
+            curvatures = stride.curvatures(stride.predictors(theta))
             for block in stride.blocks:
-                matrix = block.features
-                if isinstance(matrix, np.ndarray):
-                    squared = matrix**2
-                else:
-                    squared = sparse_view(matrix.data**2, matrix.indices, matrix.indptr, matrix.shape[1])
-                Block.of(squared, block.rows).add_product(curvatures[..., block.rows], parts_of(squares)[0])
+                powers = (
+                    block if query.options["power"] == 1 else Block.of(_squared(block.features), block.rows)
+                )
+                powers.add_product(curvatures[..., block.rows], parts_of(sums)[0])
+            sums[-1] += curvatures.sum(axis=-1)
         yield None
-    squares[-1] = sums[-1]
-    yield vector
+    yield sums.ravel()
+
+
+def _squared(matrix: Matrix) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return matrix**2
+    return sparse_view(matrix.data**2, matrix.indices, matrix.indptr, matrix.shape[1])

@@ -15,12 +15,12 @@ def wide_rows(rows=400, features=4000):
     return X, (X @ rng.standard_normal(features) > rng.logistic(size=rows)).astype(int)
 
 
-def test_a_wide_model_is_confirmed_by_one_more_round():
+def test_a_wide_model_is_confirmed_by_two_more_rounds():
     X, y = wide_rows()
     table = Table(X, y)
     solution = table.fit()
     assert solution.converged
-    assert table.kinds == ["gradient"] * (len(table.kinds) - 1) + ["diagonal"]
+    assert table.kinds == ["gradient"] * (len(table.kinds) - 2) + ["diagonal"] * 2
     np.testing.assert_allclose(solution.coef, LogisticRegression(tol=1e-10).fit(X, y).coef_, atol=1e-4)
 
 

@@ -107,7 +107,7 @@ def test_without_a_hessian_products_take_its_place(as_if_wide):
     table = Table(sparse.csr_array(X), y)
     solution = table.fit(optimizer="newton")
     assert solution.converged
-    assert set(table.kinds) == {"diagonal", "product"}
+    assert set(table.kinds) == {"gradient", "diagonal", "product"}
     assert solution.objective == pytest.approx(table.fit(optimizer="lbfgs").objective, rel=1e-8)
 
 

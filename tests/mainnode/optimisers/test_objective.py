@@ -78,4 +78,4 @@ def test_a_worker_of_the_first_release_is_asked_for_plain_gradients_only():
     x = np.array([[1.0], [-2.0], [3.0], [0.5]])
     np.testing.assert_allclose(objective.sum(x), objective_of(table).sum(x), rtol=1e-4)
     with pytest.raises(UnsupportedError):
-        objective.sum(x, Query("diagonal"))
+        objective.sum(x, Query("hessian"))

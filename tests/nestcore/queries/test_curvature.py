@@ -88,8 +88,7 @@ def test_the_hessian(case):
 
 
 def test_the_diagonal(case):
-    gradient, sums, squares = np.split(case.answer(Query("diagonal")), np.array([1, 2]) * case.theta.size + 1)
-    close(gradient, case.gradient)
+    sums, squares = (case.answer(Query("diagonal", options={"power": power})) for power in (1, 2))
     close(sums, (case.design.T @ np.einsum("ikk->ik", case.second)).ravel())
     close(squares, np.diag(case.hessian))
 
@@ -131,7 +130,7 @@ def test_a_row_without_weight_adds_nothing_even_where_it_overflows():
 @pytest.mark.parametrize("kind", ["hessian", "diagonal", "product"])
 def test_a_task_pauses_after_every_stride(kind):
     case = Case(2)
-    *pauses, _ = case.steps(Query(kind, arrays={"direction": case.theta}))
+    *pauses, _ = case.steps(Query(kind, options={"power": 2}, arrays={"direction": case.theta}))
     assert pauses == [None] * 3
     assert f"query:{kind}" in abilities()
 
