@@ -10,7 +10,7 @@ PROTOCOL_VERSION = 1
 
 # docs/protocol.md says what each ability means.
 FIRST_RELEASE_ABILITIES = frozenset({"query:gradient", "loss:logistic"})
-SESSION_ABILITIES = frozenset({"heartbeats", "overflow", "pool", "queries"})
+SESSION_ABILITIES = frozenset({"heartbeats", "overflow", "pieces", "pool", "queries"})
 """Those of a worker that depend on neither its queries nor its store."""
 MAIN_NODE_ABILITIES = frozenset({"heartbeats", "overflow", "partial", "failures", "pieces"})
 
@@ -153,6 +153,13 @@ class Assign:
     query: Query = GRADIENT
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Piece:
+    numbers: Floats
+    start: int
+    total: int
+
+
 @dataclass(frozen=True, slots=True)
 class Terminate:
     round: int
@@ -176,5 +183,5 @@ class Shutdown:
 Report: TypeAlias = Join | Ready | Progress | Result | Failure | Keepalive
 """From a worker to the main node."""
 RoundOrder: TypeAlias = Assign | Requeue | Terminate
-Order: TypeAlias = Welcome | Grant | Hold | Standby | RoundOrder | Keepalive | Shutdown
+Order: TypeAlias = Welcome | Grant | Hold | Standby | RoundOrder | Piece | Keepalive | Shutdown
 """From the main node to a worker."""

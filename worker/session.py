@@ -17,8 +17,9 @@ import grpc
 from nestcore import messages as m
 from nestcore.delays import Faults
 from nestcore.errors import ProtocolError
+from nestcore.limits import MAX_PARAMETERS
 from nestcore.wire.codec import SERVICE, decode_order, encode_reports
-from nestcore.wire.pieces import is_piece, split
+from nestcore.wire.pieces import Joiner, is_piece, split
 
 from .heartbeat import Heartbeat
 from .lease import Lease, Supplies
@@ -26,6 +27,8 @@ from .tasks import TaskLoop
 
 log = logging.getLogger(__name__)
 
+_MOST_ARRAYS = 8
+"""Of θ's size, in one Assign."""
 SLICE_S = 0.0005
 _TIMER_GRAIN_S = 0.0012
 """The loop's timers count in whole milliseconds, so the last of an injected delay is slept off directly."""
@@ -77,11 +80,17 @@ class Session:
             self._outcome.set_result(outcome)
 
     async def _read(self, call: Any, on_welcome: Callable[[], None]) -> None:
+        joiner, apart = Joiner(_MOST_ARRAYS * MAX_PARAMETERS), None
         try:
             while isinstance(frame := await call.read(), bytes):
-                order, self._heartbeat.heard_at = decode_order(frame), time.monotonic()
-                del frame  # it may be as large as θ
-                if self.welcomed:
+                order, self._heartbeat.heard_at = decode_order(frame, apart), time.monotonic()
+                apart = None
+                if isinstance(order, m.Piece):
+                    if self._tasks and not order.start:  # a new round is coming, and needs the room
+                        self._tasks.abandon()
+                        self._drop_reports(math.inf)
+                    apart = joiner.add(order)
+                elif self.welcomed:
                     self._obey(order)
                 elif isinstance(order, m.Welcome) and order.protocol_version == m.PROTOCOL_VERSION:
                     self._main_abilities = order.abilities
@@ -117,16 +126,19 @@ class Session:
             self._outbox += split(reports) if "pieces" in self._main_abilities else reports
             self._has_mail.set()
 
+    def _drop_reports(self, before_round: float) -> None:
+        """Unsent reports of an older round would only hold up a slow link."""
+        self._outbox = [
+            report
+            for report in self._outbox
+            if not isinstance(report, m.Progress | m.Result) or report.round >= before_round
+        ]
+
     def _obey(self, order: m.Order) -> None:
         match order:
             case m.Assign() | m.Terminate() | m.Requeue() if self._tasks:
                 if isinstance(order, m.Assign) and order.theta is not None:
-                    # Unsent reports of an older round would only hold up a slow link.
-                    self._outbox = [
-                        r
-                        for r in self._outbox
-                        if not isinstance(r, m.Progress | m.Result) or r.round >= order.round
-                    ]
+                    self._drop_reports(order.round)
                 self._post(self._tasks.receive(order, time.monotonic()))
                 self._schedule(self._tasks)
             case m.Grant():

@@ -100,6 +100,11 @@ class TaskLoop:
                 self._limit = max(request.tasks for request in self._requests)
         return self._answers()
 
+    def abandon(self) -> None:
+        """Free all that the current round holds, ahead of the next Assign."""
+        self._assign, self._silent = m.Assign(self._assign.round, None), True
+        self._clear()
+
     def step(self, now: float) -> list[m.Report]:
         """Compute one block. Call this when `wake_at` has come."""
         if not self._is_needless():

@@ -18,7 +18,7 @@ REPORTS_PER_SECOND = 100
 
 
 class Link:
-    def __init__(self, context: Any, encode: Callable[[Order], Awaitable[bytes]], now: float) -> None:
+    def __init__(self, context: Any, encode: Callable[[Order], Awaitable[list[bytes]]], now: float) -> None:
         self._context, self._encode = context, encode
         self._mailbox = Mailbox()
         self._has_mail = asyncio.Event()
@@ -48,6 +48,7 @@ class Link:
             self._has_mail.clear()
             while self._mailbox:
                 order = self._mailbox.take()
-                await self._context.write(await self._encode(order))
+                for frame in await self._encode(order):
+                    await self._context.write(frame)
                 if isinstance(order, Shutdown):
                     self.end(grpc.StatusCode.OK, "training is over")

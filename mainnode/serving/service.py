@@ -19,7 +19,7 @@ from nestcore.schemes.pool import MOST_GROUPS_PER_SHARD
 from nestcore.wire.access import Access
 from nestcore.wire.channels import SILENCE_LIMIT_S
 from nestcore.wire.cluster_pb2 import HeartbeatRequest
-from nestcore.wire.codec import SERVICE, decode_reports, encode_order, parse
+from nestcore.wire.codec import SERVICE, decode_reports, encode_in_pieces, encode_order, parse
 from nestcore.wire.pieces import Joiner
 
 from ..cluster.coordinator import Coordinator
@@ -57,7 +57,7 @@ class ClusterService:
         self._shutdown: m.Shutdown | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
-        self._last_encoded: tuple[m.Order | None, bytes] = (None, b"")
+        self._last_encoded: tuple[m.Order | None, list[bytes]] = (None, [])
         self._refusal_logged_at = -math.inf
         self._checks = 0
         self._next_check = self._loop.call_later(_CHECK_INTERVAL_S, self._check_links)
@@ -76,7 +76,7 @@ class ClusterService:
         return grpc.method_handlers_generic_handler(SERVICE, calls)
 
     def set_job(self, job: Job | None, announce: Callable[[Announce], None]) -> None:
-        self._announce, self._last_encoded = announce, (None, b"")
+        self._announce, self._last_encoded = announce, (None, [])
         self._execute(self.coordinator.job_changed(job, monotonic()))
 
     def start_round(
@@ -151,9 +151,11 @@ class ClusterService:
             context.set_code(StatusCode.NOT_FOUND)
         return b""
 
-    def _encode(self, order: m.Order) -> bytes:
+    def _encode(self, order: m.Order, in_pieces: bool) -> list[bytes]:
+        if not in_pieces:
+            return [encode_order(order)]
         if order != self._last_encoded[0]:
-            self._last_encoded = order, encode_order(order)
+            self._last_encoded = order, encode_in_pieces(order)
         return self._last_encoded[1]
 
     def _refuse(self, context: Any, code: StatusCode, reason: str) -> None:
@@ -219,12 +221,12 @@ class ClusterService:
         return None
 
     async def _attend(self, join: m.Join, context: Any) -> None:
-        async def encode(order: m.Order) -> bytes:
+        async def encode(order: m.Order) -> list[bytes]:
             if isinstance(order, m.Grant) and "chunks" not in join.abilities:
                 order = replace(order, shards=await self.data.as_shards(list(order.tasks.values())))
             elif isinstance(order, m.Welcome):
                 order = replace(order, abilities=order.abilities | self.data.abilities)
-            return self._encode(order)
+            return self._encode(order, "pieces" in join.abilities)
 
         link = Link(context, encode, monotonic())
         member, instructions = self.coordinator.worker_joined(join, monotonic())

@@ -30,7 +30,7 @@ class Report(_message.Message):
     def __init__(self, join: _Optional[_Union[Join, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., result: _Optional[_Union[Result, _Mapping]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., keepalive: _Optional[_Union[Keepalive, _Mapping]] = ...) -> None: ...
 
 class SessionResponse(_message.Message):
-    __slots__ = ("welcome", "grant", "standby", "assign", "terminate", "shutdown", "hold", "requeue", "keepalive")
+    __slots__ = ("welcome", "grant", "standby", "assign", "terminate", "shutdown", "hold", "requeue", "keepalive", "piece")
     WELCOME_FIELD_NUMBER: _ClassVar[int]
     GRANT_FIELD_NUMBER: _ClassVar[int]
     STANDBY_FIELD_NUMBER: _ClassVar[int]
@@ -40,6 +40,7 @@ class SessionResponse(_message.Message):
     HOLD_FIELD_NUMBER: _ClassVar[int]
     REQUEUE_FIELD_NUMBER: _ClassVar[int]
     KEEPALIVE_FIELD_NUMBER: _ClassVar[int]
+    PIECE_FIELD_NUMBER: _ClassVar[int]
     welcome: Welcome
     grant: Grant
     standby: Standby
@@ -49,7 +50,8 @@ class SessionResponse(_message.Message):
     hold: Hold
     requeue: Requeue
     keepalive: Keepalive
-    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., standby: _Optional[_Union[Standby, _Mapping]] = ..., assign: _Optional[_Union[Assign, _Mapping]] = ..., terminate: _Optional[_Union[Terminate, _Mapping]] = ..., shutdown: _Optional[_Union[Shutdown, _Mapping]] = ..., hold: _Optional[_Union[Hold, _Mapping]] = ..., requeue: _Optional[_Union[Requeue, _Mapping]] = ..., keepalive: _Optional[_Union[Keepalive, _Mapping]] = ...) -> None: ...
+    piece: Piece
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., standby: _Optional[_Union[Standby, _Mapping]] = ..., assign: _Optional[_Union[Assign, _Mapping]] = ..., terminate: _Optional[_Union[Terminate, _Mapping]] = ..., shutdown: _Optional[_Union[Shutdown, _Mapping]] = ..., hold: _Optional[_Union[Hold, _Mapping]] = ..., requeue: _Optional[_Union[Requeue, _Mapping]] = ..., keepalive: _Optional[_Union[Keepalive, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ...) -> None: ...
 
 class Join(_message.Message):
     __slots__ = ("protocol_version", "identity", "name", "held_digests", "returning", "abilities", "zone")
@@ -265,14 +267,26 @@ class Result(_message.Message):
     def __init__(self, round: _Optional[int] = ..., tasks: _Optional[int] = ..., vector: _Optional[_Union[Array, _Mapping]] = ..., plain: _Optional[bool] = ..., attempt: _Optional[int] = ..., groups: _Optional[_Iterable[int]] = ..., overflow: _Optional[bool] = ..., start: _Optional[int] = ..., total: _Optional[int] = ...) -> None: ...
 
 class Array(_message.Message):
-    __slots__ = ("dtype", "shape", "data")
+    __slots__ = ("dtype", "shape", "data", "start")
     DTYPE_FIELD_NUMBER: _ClassVar[int]
     SHAPE_FIELD_NUMBER: _ClassVar[int]
     DATA_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
     dtype: str
     shape: _containers.RepeatedScalarFieldContainer[int]
     data: bytes
-    def __init__(self, dtype: _Optional[str] = ..., shape: _Optional[_Iterable[int]] = ..., data: _Optional[bytes] = ...) -> None: ...
+    start: int
+    def __init__(self, dtype: _Optional[str] = ..., shape: _Optional[_Iterable[int]] = ..., data: _Optional[bytes] = ..., start: _Optional[int] = ...) -> None: ...
+
+class Piece(_message.Message):
+    __slots__ = ("numbers", "start", "total")
+    NUMBERS_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
+    numbers: Array
+    start: int
+    total: int
+    def __init__(self, numbers: _Optional[_Union[Array, _Mapping]] = ..., start: _Optional[int] = ..., total: _Optional[int] = ...) -> None: ...
 
 class Chunk(_message.Message):
     __slots__ = ("key", "size", "rows", "first_row", "source")

@@ -13,13 +13,12 @@ from nestcore import messages as m
 from nestcore.batch import Floats
 from nestcore.errors import ProtocolError
 from nestcore.wire import cluster_pb2 as pb
+from nestcore.wire.pieces import PIECE_NUMBERS, pieces_of
 
 SERVICE = pb.DESCRIPTOR.services_by_name["ClusterService"].full_name
 DTYPE = "<f8"
 _NUMPY_DTYPE = np.dtype(DTYPE)
 _SHORT_FRAME_BYTES = 48
-_LONG_ARRAY = 2**15
-"""From this many numbers, θ is copied straight into its frame. Protobuf would copy it four times."""
 _CAUSES: dict[m.Cause, pb.Failure.Cause] = {
     "query": pb.Failure.CAUSE_QUERY,
     "input": pb.Failure.CAUSE_INPUT,
@@ -28,19 +27,26 @@ _CAUSES: dict[m.Cause, pb.Failure.Cause] = {
 }
 
 
-def encode_order(order: m.Order) -> bytes:
+def encode_in_pieces(order: m.Order) -> list[bytes]:
+    """The frames of one order, for a worker with the ability "pieces"."""
+    apart: list[Floats] = []
+    frame = encode_order(order, apart)
+    return [*map(encode_order, pieces_of(apart)), frame] if apart else [frame]
+
+
+def encode_order(order: m.Order, apart: list[Floats] | None = None) -> bytes:
+    """With `apart`, an Assign's long arrays are put there instead of into the frame."""
     frame = pb.SessionResponse()
     match order:
         case m.Assign():
             frame.assign.round, frame.assign.attempt = order.round, order.attempt
             if order.query is not m.GRADIENT:
-                _pack_query(order.query, frame.assign.query)
-            if order.theta is not None and order.theta.size >= _LONG_ARRAY:
-                theta = _field(pb.Assign.THETA_FIELD_NUMBER, _array_parts(order.theta))
-                assign = [frame.assign.SerializeToString(), *theta]
-                return b"".join(_field(pb.SessionResponse.ASSIGN_FIELD_NUMBER, assign))
+                _pack_query(order.query, frame.assign.query, apart)
             if order.theta is not None:
-                _pack(order.theta, frame.assign.theta)
+                _pack(order.theta, frame.assign.theta, apart)
+        case m.Piece():
+            frame.piece.start, frame.piece.total = order.start, order.total
+            _pack(order.numbers, frame.piece.numbers)
         case m.Terminate():
             body = frame.terminate
             body.round, body.tasks, body.plain = order.round, order.tasks, order.plain
@@ -67,18 +73,21 @@ def encode_order(order: m.Order) -> bytes:
     return frame.SerializeToString()
 
 
-def decode_order(data: bytes) -> m.Order:
+def decode_order(data: bytes, apart: Floats | None = None) -> m.Order:
+    """`apart` holds the numbers of the Pieces that came before."""
     frame = pb.SessionResponse()
     parse(data, frame)
     match frame.WhichOneof("body"):
         case "assign":
             assign = frame.assign
-            theta = _unpack(assign.theta) if assign.HasField("theta") else None
-            query = _unpack_query(assign.query) if assign.HasField("query") else m.GRADIENT
+            theta = _unpack(assign.theta, apart) if assign.HasField("theta") else None
+            query = _unpack_query(assign.query, apart) if assign.HasField("query") else m.GRADIENT
             return m.Assign(assign.round, theta, assign.attempt, query)
         case "terminate":
             body = frame.terminate
             return m.Terminate(body.round, body.tasks, body.plain, tuple(body.groups))
+        case "piece":
+            return m.Piece(_unpack(frame.piece.numbers), frame.piece.start, frame.piece.total)
         case "requeue":
             return m.Requeue(frame.requeue.round, tuple(frame.requeue.append), tuple(frame.requeue.skip))
         case "hold":
@@ -227,14 +236,14 @@ def _unpack_tasks(tasks: Iterable[pb.Task]) -> m.Tasks:
     }
 
 
-def _pack_query(query: m.Query, into: pb.Query) -> None:
+def _pack_query(query: m.Query, into: pb.Query, apart: list[Floats] | None) -> None:
     into.kind, into.size, into.options = query.kind, query.size, _pack_json(query.options)
     for name, array in query.arrays.items():
-        _pack(array, into.arrays[name])
+        _pack(array, into.arrays[name], apart)
 
 
-def _unpack_query(query: pb.Query) -> m.Query:
-    arrays = {name: _unpack(array) for name, array in query.arrays.items()}
+def _unpack_query(query: pb.Query, apart: Floats | None) -> m.Query:
+    arrays = {name: _unpack(array, apart) for name, array in query.arrays.items()}
     return m.Query(query.kind, query.size, _unpack_json(query.options), arrays)
 
 
@@ -251,28 +260,21 @@ def _unpack_json(text: str) -> dict[str, Any]:
     raise ProtocolError("options that are not a JSON object")
 
 
-def _pack(array: Floats, into: pb.Array) -> None:
-    into.dtype, into.data = DTYPE, np.asarray(array, _NUMPY_DTYPE).tobytes()
+def _pack(array: Floats, into: pb.Array, apart: list[Floats] | None = None) -> None:
+    into.dtype = DTYPE
     into.shape.extend(array.shape)
+    if apart is not None and array.size > PIECE_NUMBERS:
+        into.start = sum(earlier.size for earlier in apart)
+        apart.append(array)
+    else:
+        into.data = np.asarray(array, _NUMPY_DTYPE).tobytes()
 
 
-def _array_parts(array: Floats) -> list[bytes | memoryview]:
-    data = np.ascontiguousarray(array, _NUMPY_DTYPE).data.cast("B")
-    header = pb.Array(dtype=DTYPE, shape=array.shape).SerializeToString()
-    return [header, *_field(pb.Array.DATA_FIELD_NUMBER, [data])]
-
-
-def _field(number: int, parts: list[bytes | memoryview]) -> list[bytes | memoryview]:
-    """Puts protobuf's tag and length before the parts of a field that is bytes or a message."""
-    header, length = [number << 3 | 2], sum(map(len, parts))
-    while length >= 0x80:
-        header.append(length & 0x7F | 0x80)
-        length >>= 7
-    return [bytes([*header, length]), *parts]
-
-
-def _unpack(array: pb.Array) -> Floats:
-    data, shape = array.data, array.shape[:3]
+def _unpack(array: pb.Array, apart: Floats | None = None) -> Floats:
+    shape = array.shape[:3]
+    data: bytes | memoryview = array.data
+    if apart is not None and array.HasField("start"):
+        data = apart[array.start : array.start + math.prod(shape)].view(np.uint8).data.toreadonly()
     if array.dtype != DTYPE or not 1 <= len(shape) <= 2 or not 0 < len(data) == 8 * math.prod(shape):
         raise ProtocolError("an array whose type, shape and length do not agree")
     return np.ndarray(shape, _NUMPY_DTYPE, data)

@@ -1,6 +1,6 @@
-"""Long results travel in pieces. Whole, each would be copied several times at both ends, all at once."""
+"""Long arrays travel in pieces. Whole, each would be copied several times at both ends, all at once."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,22 +8,24 @@ import numpy as np
 from nestcore.batch import Floats
 from nestcore.errors import ProtocolError
 from nestcore.limits import MAX_MESSAGE_BYTES
-from nestcore.messages import Report, Result
+from nestcore.messages import Piece, Report, Result
 
 PIECE_NUMBERS = 2**16
 
 
+def pieces_of(arrays: Sequence[Floats]) -> Iterator[Piece]:
+    start, total = 0, sum(array.size for array in arrays)
+    for numbers in map(np.ravel, arrays):
+        for offset in range(0, len(numbers), PIECE_NUMBERS):
+            yield Piece(numbers[offset : offset + PIECE_NUMBERS], start + offset, total)
+        start += len(numbers)
+
+
 def split(reports: Iterable[Report]) -> Iterator[Report]:
     for report in reports:
-        if (
-            isinstance(report, Result)
-            and (vector := report.vector) is not None
-            and len(vector) > PIECE_NUMBERS
-        ):
-            for start in range(0, len(vector), PIECE_NUMBERS):
-                yield replace(
-                    report, vector=vector[start : start + PIECE_NUMBERS], start=start, total=len(vector)
-                )
+        if isinstance(report, Result) and report.vector is not None and len(report.vector) > PIECE_NUMBERS:
+            for piece in pieces_of([report.vector]):
+                yield replace(report, vector=piece.numbers, start=piece.start, total=piece.total)
         else:
             yield report
 
@@ -35,23 +37,28 @@ def is_piece(report: Report) -> bool:
 class Joiner:
     """Puts the pieces of one stream together again."""
 
-    def __init__(self) -> None:
-        self._vector: Floats = np.empty(0)
+    def __init__(self, most_numbers: int = MAX_MESSAGE_BYTES // 8) -> None:
+        self._most_numbers = most_numbers
+        self._numbers: Floats = np.empty(0)
         self._filled = 0
+
+    def add(self, piece: Piece) -> Floats | None:
+        """Returns the whole, after its last piece."""
+        if piece.start == 0 and piece.total <= self._most_numbers:
+            self._numbers, self._filled = np.empty(piece.total), 0
+        follows = (piece.start, piece.total) == (self._filled, len(self._numbers))
+        if not follows or piece.numbers.ndim != 1 or piece.start + len(piece.numbers) > piece.total:
+            raise ProtocolError("a piece that does not follow the one before")
+        self._filled += len(piece.numbers)
+        self._numbers[piece.start : self._filled] = piece.numbers
+        if self._filled < piece.total:
+            return None
+        whole, self._numbers = self._numbers, np.empty(0)
+        return whole
 
     def whole(self, reports: Iterable[Report]) -> Iterator[Report]:
         for report in reports:
-            if not (isinstance(report, Result) and report.total):
+            if not (isinstance(report, Result) and report.total and report.vector is not None):
                 yield report
-                continue
-            if report.start == 0 and 8 * report.total <= MAX_MESSAGE_BYTES:
-                self._vector, self._filled = np.empty(report.total), 0
-            fits = (report.start, report.total) == (self._filled, len(self._vector))
-            piece = report.vector
-            if not fits or piece is None or piece.ndim != 1 or report.start + len(piece) > report.total:
-                raise ProtocolError("a piece of a result that does not follow the one before")
-            self._filled += len(piece)
-            self._vector[report.start : self._filled] = piece
-            if self._filled == report.total:
-                vector, self._vector = self._vector, np.empty(0)
+            elif (vector := self.add(Piece(report.vector, report.start, report.total))) is not None:
                 yield replace(report, vector=vector, start=0, total=0)

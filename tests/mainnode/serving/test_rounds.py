@@ -101,7 +101,7 @@ def test_an_overflow_and_a_failing_task_expel_nobody(cluster, name):
             cluster.ask(RAISE)
         cluster.number -= 1
         np.testing.assert_allclose(cluster.ask(COUNT), ROWS)
-        np.testing.assert_allclose(cluster.ask(1e300, answer=200_000), ROWS)
+        np.testing.assert_allclose(cluster.ask(1e300, 100_000, 200_000), ROWS)
         assert cluster.lost == []
 
 
@@ -153,7 +153,7 @@ def trickle(listener, target, bytes_per_second):
 
 def test_neither_a_slow_link_nor_a_long_step_is_taken_for_a_frozen_worker(cluster):
     """The third worker needs longer than the limit for θ, while the others need as long for their step."""
-    size, address = 100_000, cluster.server.address
+    size, address = 60_000, cluster.server.address
     with socket.create_server(("127.0.0.1", 0)) as listener:
         rate = 8 * size / (SILENCE_LIMIT_S + 2)
         threading.Thread(

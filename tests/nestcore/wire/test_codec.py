@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from nestcore import messages as m
 from nestcore.errors import ProtocolError
 from nestcore.wire import cluster_pb2 as pb
-from nestcore.wire.codec import decode_order, decode_reports, encode_order, encode_reports
+from nestcore.wire.codec import decode_order, decode_reports, encode_in_pieces, encode_order, encode_reports
 from nestcore.wire.pieces import Joiner, split
 
 REPORTS = [
@@ -64,6 +64,17 @@ def test_a_long_result_arrives_whole_from_its_pieces_even_after_an_abandoned_one
     np.testing.assert_equal(astuple(arrived), astuple(result))
     with pytest.raises(ProtocolError, match="piece"):
         list(joiner.whole([pieces[0], pieces[2]]))
+
+
+def test_an_assigns_long_arrays_arrive_whole_from_their_pieces():
+    arrays = {"long": np.arange(70_000.0), "short": np.ones(3)}
+    assign, joiner = m.Assign(1, np.arange(80_000.0).reshape(2, -1).T, 0, m.Query(arrays=arrays)), Joiner()
+    *pieces, last = encode_in_pieces(assign)
+    apart = [joiner.add(decode_order(piece)) for piece in pieces][-1]
+    assert (len(pieces), len(last) < 200) == (4, True)
+    np.testing.assert_equal(astuple(decode_order(last, apart)), astuple(assign))
+    with pytest.raises(ProtocolError, match="array"):
+        decode_order(last)
 
 
 def test_progress_is_the_round_number_and_one_flag():
