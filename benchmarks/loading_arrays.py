@@ -68,7 +68,7 @@ def against_dask(X: Any, y: Any) -> None:
             return loss((found[0][:-1], found[0][-1]))
 
         reach(newton, 1.0)  # so that the workers have done their imports
-        peers.loosest(partial(reach, newton), ours, (1e-1, 1e-2, *peers.TOLERANCES))
+        peers.loosest(partial(reach, newton), ours, (1e-1, *peers.TOLERANCES))
         peers.loosest(partial(reach, lbfgs), ours, (10, 1, 1e-1, 1e-2))
     theirs = ", ".join(f"{name} {value:.2f} s" for name, value in times_s.items())
     what = f"{WORKERS} workers: the faster of dask-glm's {theirs} over nestgrad {ours_s:.2f} s"

@@ -20,7 +20,7 @@ from nestcore.wire.data_codec import Parcel, unpack
 from nestcore.wire.data_pb2 import FetchDirectionsRequest, FetchDirectionsResponse
 
 from .sources import SOURCES
-from .sources.base import DamagedShardError, Line, OutOfReachError, Run, Surroundings
+from .sources.base import DamagedShardError, Line, OutOfReachError, Run
 from .sources.files import FileSource
 from .sources.main_node import fetch_shard
 from .sources.roots import DataRoots
@@ -43,8 +43,8 @@ class ChunkStore:
 
     def __init__(self, data_roots: Iterable[str] = (), name: str = "") -> None:
         self._name = name or f"{socket.gethostname()}/{os.getpid()}"
-        self._surroundings = Surroundings(DataRoots(data_roots))
-        self._sources = {name: source(self._surroundings) for name, source in SOURCES.items()}
+        roots = DataRoots(data_roots)
+        self._sources = {name: source(roots) for name, source in SOURCES.items()}
         self._held: dict[str, _Loaded] = {}
         self._wanted: frozenset[str] = frozenset()
         self._directions: tuple[tuple[str, Line] | None, Parcel] = None, {}
@@ -52,11 +52,6 @@ class ChunkStore:
     @property
     def keys(self) -> frozenset[str]:
         return frozenset(self._held)
-
-    @property
-    def bytes_loaded(self) -> int:
-        """It grows whenever loading makes headway."""
-        return self._surroundings.bytes_loaded
 
     def keep(self, keys: Collection[str]) -> None:
         """Drop all others. Called before loading, so that two slots never have to fit together."""
@@ -89,7 +84,7 @@ class ChunkStore:
         """Loads the first of these neighbours, and as many more as the source likes."""
         first = chunks[0]
         if not first.source:
-            content = await fetch_shard(first, line, self._surroundings)
+            content = await fetch_shard(first, line)
             self._held[first.key] = _Loaded(0, decode_chunk(content, problem.features, problem.classes))
             return
         ways = await self._ways(first, line)

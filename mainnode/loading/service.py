@@ -2,8 +2,6 @@
 
 import asyncio
 import hashlib
-import math
-import time
 import zlib
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -78,8 +76,6 @@ class DataService:
         self.neighbours: Neighbours | None = None
         self.bytes_served = 0
         """Of rows, over all jobs."""
-        self.active_at = -math.inf
-        """When rows were last sent, on the monotonic clock."""
 
     def offer(self, dataset: Dataset | None) -> None:
         self._offer = _Offer(dataset) if dataset else None
@@ -169,7 +165,6 @@ class DataService:
         while frame := await asyncio.to_thread(next, frames, b""):
             await context.write(wrap(frame).SerializeToString())
             self.bytes_served += len(frame)
-            self.active_at = time.monotonic()
 
     async def _run_errands(self, requests: Any, context: Any) -> None:
         try:

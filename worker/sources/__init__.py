@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 
-from .base import Source, Surroundings
+from .base import Source
 from .files import FileSource
 from .main_node import MainNodeSource
 from .mapped import MappedSource
+from .roots import DataRoots
 
-SOURCES: dict[str, Callable[[Surroundings], Source]] = {
+SOURCES: dict[str, Callable[[DataRoots], Source]] = {
     "mapped": MappedSource,
     "files": FileSource,
     "main node": MainNodeSource,

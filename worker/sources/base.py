@@ -1,7 +1,6 @@
 """What a source of rows is, and what it has to work with."""
 
 import asyncio
-import contextlib
 import math
 import threading
 from abc import ABC, abstractmethod
@@ -43,12 +42,6 @@ class Line:
         return getattr(self.channel, kind)(f"/{DATA_SERVICE}/{method}")(*request, metadata=self.metadata)
 
 
-@dataclass
-class Surroundings:
-    roots: DataRoots
-    bytes_loaded: int = 0
-
-
 @dataclass(frozen=True)
 class Run:
     """Neighbouring chunks of one dataset."""
@@ -76,8 +69,8 @@ class Source(ABC):
     run_bytes: float = math.inf
     """The most that it is asked for at once, unless one chunk is more."""
 
-    def __init__(self, surroundings: Surroundings) -> None:
-        self._surroundings = surroundings
+    def __init__(self, roots: DataRoots) -> None:
+        self._roots = roots
 
     @abstractmethod
     async def read(self, way: Parcel, run: Run, line: Line) -> list[Batch]:
@@ -93,13 +86,12 @@ async def off_the_loop(function: Callable[[], Value]) -> Value:
     outcome.set_running_or_notify_cancel()
 
     def work() -> None:
-        with contextlib.suppress(RuntimeError):  # the event loop is gone
-            try:
-                value = function()
-            except BaseException as error:
-                outcome.set_exception(error)
-            else:
-                outcome.set_result(value)
+        try:
+            value = function()
+        except BaseException as error:
+            outcome.set_exception(error)
+        else:
+            outcome.set_result(value)
 
     threading.Thread(target=work, name="nestgrad-loading", daemon=True).start()
     return await asyncio.wrap_future(outcome)

@@ -14,7 +14,8 @@ from nestcore.wire.codec import parse
 from nestcore.wire.data_codec import Parcel, pack, unpack
 from nestdata.intake.checksum import rows_changed
 
-from .base import Line, OutOfReachError, Run, Source, Surroundings, off_the_loop
+from .base import Line, OutOfReachError, Run, Source, off_the_loop
+from .roots import DataRoots
 
 if TYPE_CHECKING:
     from nestdata.intake.desk import Desk
@@ -26,21 +27,16 @@ _KEEP_PARSED_S = 60.0
 
 
 class FileSource(Source):
-    def __init__(self, surroundings: Surroundings) -> None:
-        super().__init__(surroundings)
+    def __init__(self, roots: DataRoots) -> None:
+        super().__init__(roots)
         self._desk: Desk | None = None
         self._timer: asyncio.TimerHandle | None = None
 
     def _open_desk(self) -> "Desk":
         from nestdata.intake.desk import Desk, files_under  # only now does this worker import pyarrow
 
-        self._desk = desk = self._desk or Desk(
-            files_under(self._surroundings.roots.admit), None, self._advanced
-        )
+        self._desk = desk = self._desk or Desk(files_under(self._roots.admit))
         return desk
-
-    def _advanced(self, rows: int) -> None:
-        self._surroundings.bytes_loaded += rows
 
     def rest(self) -> None:
         self._desk = None
@@ -58,7 +54,7 @@ class FileSource(Source):
 
     def _read(self, way: Parcel, run: Run) -> list[Batch]:
         try:
-            self._surroundings.roots.require_any()
+            self._roots.require_any()
             # A view of a part of a block would keep all of it in memory.
             batches = list(map(contiguous, self._open_desk().rows(way, run.start, run.stop)))
         except (NestgradError, OSError) as error:
@@ -69,7 +65,7 @@ class FileSource(Source):
 
     async def run_errands(self, name: str, line: Line) -> None:
         call = line.call("stream_stream", "RunErrands")
-        report = pb.RunErrandsRequest(offer=pb.Offer(name=name, reads=bool(self._surroundings.roots)))
+        report = pb.RunErrandsRequest(offer=pb.Offer(name=name, reads=bool(self._roots)))
         order, brief = pb.RunErrandsResponse(), Parcel()
         try:
             while True:

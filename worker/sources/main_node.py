@@ -16,14 +16,15 @@ from nestcore.wire.codec import parse
 from nestcore.wire.data_codec import Parcel
 from nestcore.wire.data_pb2 import FetchRowsRequest, FetchRowsResponse
 
-from .base import DamagedShardError, Line, Run, Source, Surroundings, off_the_loop
+from .base import DamagedShardError, Line, Run, Source, off_the_loop
+from .roots import DataRoots
 
 
 class MainNodeSource(Source):
     run_bytes = 2**24
 
-    def __init__(self, surroundings: Surroundings) -> None:
-        super().__init__(surroundings)
+    def __init__(self, roots: DataRoots) -> None:
+        super().__init__(roots)
         self._unfinished: dict[tuple[str, int, int], bytearray] = {}
 
     async def read(self, way: Parcel, run: Run, line: Line) -> list[Batch]:
@@ -38,7 +39,6 @@ class MainNodeSource(Source):
             async for data in call:
                 parse(data, frame)
                 received += frame.data
-                self._surroundings.bytes_loaded += len(data)
         finally:
             call.cancel()
         self.rest()
@@ -59,7 +59,7 @@ def _checked(received: bytearray, run: Run) -> list[Batch]:
     raise DamagedShardError(f"rows {run.start + 1:,} to {run.stop:,} do not match their checksum")
 
 
-async def fetch_shard(shard: Chunk, line: Line, surroundings: Surroundings) -> NDArray[np.uint8]:
+async def fetch_shard(shard: Chunk, line: Line) -> NDArray[np.uint8]:
     """From a main node of the first release, which knows only whole shards, named by their SHA-256."""
     try:
         content = allocate(shard.size)
@@ -76,7 +76,6 @@ async def fetch_shard(shard: Chunk, line: Line, surroundings: Surroundings) -> N
             content.data[position : position + len(data)] = data
             digest.update(data)
             position += len(data)
-            surroundings.bytes_loaded += len(data)
     finally:
         call.cancel()
     if position != shard.size or digest.hexdigest() != shard.key:

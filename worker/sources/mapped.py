@@ -11,15 +11,15 @@ from nestcore.chunks import decode_chunk, rows_between
 from nestcore.wire.data_codec import Parcel
 from nestdata.intake.segment_files import Extent, overlapping
 
-from .base import Line, OutOfReachError, Run, Source, Surroundings, off_the_loop
-from .roots import OutsideRootsError
+from .base import Line, OutOfReachError, Run, Source, off_the_loop
+from .roots import DataRoots, OutsideRootsError
 
 
 class MappedSource(Source):
     """Nothing is hashed: the files have random names, and never change once they are offered."""
 
-    def __init__(self, surroundings: Surroundings) -> None:
-        super().__init__(surroundings)
+    def __init__(self, roots: DataRoots) -> None:
+        super().__init__(roots)
         self._mappings: weakref.WeakValueDictionary[str, mmap.mmap] = weakref.WeakValueDictionary()
 
     async def read(self, way: Parcel, run: Run, line: Line) -> list[Batch]:
@@ -30,13 +30,12 @@ class MappedSource(Source):
         for index, *bounds in overlapping((extent.rows for extent in extents), run.start, run.stop):
             segments = decode_chunk(self._content(extents[index]), run.problem.features, run.problem.classes)
             batches += rows_between(segments, *bounds)
-            self._surroundings.bytes_loaded += extents[index].size
         return batches
 
     def _content(self, extent: Extent) -> NDArray[np.uint8]:
         try:
             if (mapping := self._mappings.get(extent.path)) is None:
-                with open(self._surroundings.roots.admit(extent.path), "rb", buffering=0) as file:
+                with open(self._roots.admit(extent.path), "rb", buffering=0) as file:
                     mapping = self._mappings[extent.path] = mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)
             return np.frombuffer(mapping, np.uint8, extent.size, extent.offset)
         except (OutsideRootsError, OSError, ValueError) as error:

@@ -38,7 +38,7 @@ def test_a_download_that_breaks_off_goes_on_where_it_stopped(rig, dataset, monke
         rig.rows(store, dataset)
     monkeypatch.undo()
     np.testing.assert_array_equal(rig.rows(store, dataset), EXPECTED)
-    assert store.bytes_loaded < 1.01 * dataset.size
+    assert rig.server.data.bytes_served < 1.01 * dataset.size
 
 
 def test_what_is_kept_is_not_fetched_again_when_the_cluster_changes_size(rig, dataset):
