@@ -87,7 +87,8 @@ def _split(theta: Floats) -> tuple[Floats, Floats]:
 
 
 def _record(path: Path, metric: str) -> Tuning:
-    Cs, scores, converged = [C for C, _ in path.penalties], path.scores, path.converged.all(axis=1).tolist()
+    Cs, scores = [C for C, _ in path.penalties], path.scores
+    converged = [bool(folds.all()) for folds in path.converged]
     means = scores.mean(axis=1).tolist()
     return Tuning(Cs, scores.shape[1], metric, means, scores.tolist(), converged, path.best_penalty[0])
 

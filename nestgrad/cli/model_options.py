@@ -10,12 +10,15 @@ from nestgrad.mainnode.settings import FAMILIES, Settings
 DEFAULT_FOLDS = 5
 
 
-class _Numbers(click.ParamType):
+class _Numbers(click.ParamType):  # type: ignore[type-arg]  # not generic in every version of click
     name = "C[,C...]"
 
     def convert(self, value: Any, parameter: click.Parameter | None, context: click.Context | None) -> Any:
         """Several stay text, so that the value can be written into another command line."""
-        numbers = [click.FLOAT.convert(text, parameter, context) for text in str(value).split(",")]
+        try:
+            numbers = [float(text) for text in str(value).split(",")]
+        except ValueError:
+            self.fail(f"{value!r} is not a valid float, or several with commas between.", parameter, context)
         return value if len(numbers) > 1 else numbers[0]
 
 

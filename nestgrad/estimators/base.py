@@ -93,6 +93,8 @@ class Rows:
     classes: Any = ()
     folds: NDArray[np.int32] | None = None
     search: Search | None = None
+    paths: Any = None
+    """Receives the coefficients of each fold and candidate."""
 
     def loaded(self, server: Server) -> AbstractContextManager[Dataset]:
         columns = self.weights, self.offsets, self.folds
@@ -232,7 +234,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         self.n_rounds_, self.objective_ = fitted.position.rounds, fitted.fit.objective
         self.converged_ = fitted.fit.converged
         for name in ("standard_errors_", "coef_table_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         if (errors := fitted.standard_errors) and fitted.inference:
             self.standard_errors_ = StandardErrors(*self._shaped(errors.coef, errors.intercept))
             classes = np.asarray(rows.classes).tolist()

@@ -44,8 +44,7 @@ class CodedClassifier(ClassifierMixin, CodedEstimator):  # type: ignore[misc]
 
     def _label(self, rows: Rows, settings: Settings) -> None:
         y = rows.labels
-        check_classification_targets(y)
-        rows.classes = classes = np.unique(y)
+        rows.classes = classes = _classes_of(y)
         if len(classes) < 2:
             raise InputError(f"y has only one class, {classes[0]}, and training needs at least two")
         _check_offset(rows.offsets, len(classes))
@@ -63,6 +62,15 @@ class CodedClassifier(ClassifierMixin, CodedEstimator):  # type: ignore[misc]
         super()._adopt(fitted, rows)
         self.classes_ = rows.classes
         self.n_iter_ = np.array([self.n_iter_], np.int32)
+
+
+def _classes_of(y: NDArray[Any]) -> NDArray[Any]:
+    """scikit-learn's check sorts the labels several times, so where it can it gets only the distinct ones."""
+    if y.dtype.kind in "biuf" and len(classes := np.unique(y)) <= 20:
+        check_classification_targets(classes)
+        return classes
+    check_classification_targets(y)
+    return np.unique(y)
 
 
 def _check_offset(offset: Any, classes: int) -> None:

@@ -84,7 +84,7 @@ class CodedLogisticRegressionCV(CodedClassifier):
         Cs, ratios = self._grid()
         outputs = 1 if len(rows.classes) == 2 else len(rows.classes)
         width = rows.features.shape[1] + bool(self.fit_intercept)
-        paths = self._paths = np.zeros((len(splits), len(ratios) * len(Cs), outputs, width))
+        paths = rows.paths = np.zeros((len(splits), len(ratios) * len(Cs), outputs, width))
         score = self._scorer(rows, y)
 
         def judge(fold: int, candidate: int, fit: Solution) -> float | None:
@@ -98,7 +98,7 @@ class CodedLogisticRegressionCV(CodedClassifier):
         if self.scoring in _ON_THE_WORKERS:
             return None
         scorer, trial = get_scorer(self.scoring), copy.copy(self)
-        vars(trial).pop("feature_names_in_", None)
+        trial.__dict__.pop("feature_names_in_", None)
         trial._table, trial.classes_, trial.n_features_in_ = None, rows.classes, rows.features.shape[1]
 
         def score(chosen: Any, fit: Solution) -> float:
@@ -115,7 +115,7 @@ class CodedLogisticRegressionCV(CodedClassifier):
         assert fitted.path
         self.Cs_, self.l1_ratios_ = self._grid()
         self.C_, self.l1_ratio_ = fitted.path.best_penalty
-        paths = vars(self).pop("_paths")
+        paths = rows.paths
         shape = len(paths), len(self.l1_ratios_), len(self.Cs_)
         self.scores_ = -fitted.path.scores.T.reshape(shape)
         self.coefs_paths_ = paths.reshape(shape + paths.shape[2:])

@@ -58,7 +58,7 @@ def test_several_values_of_c_are_tuned_alike_whoever_reads_the_data(tmp_path, cl
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (("--C", "1,x"), "'x' is not a valid float"),
+        (("--C", "1,x"), "'1,x' is not a valid float"),
         (("--C", "1,0"), "--C must be above 0"),
         (("--offset", "z"), "second of two classes"),
         (("--family", "gamma"), "line 3"),
