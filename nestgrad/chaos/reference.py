@@ -157,11 +157,9 @@ class Reference:
     def _diagonal(self, theta: Floats, query: Query) -> list[Part]:
         point = self._point(theta, query)
         curvatures, columns, sizes = point.weighted(point.terms.curvatures), point.columns, point.magnitudes
-        return [
-            point.gradient(),
-            point.curvature_sum(curvatures, columns, sizes, curvatures),
-            point.curvature_sum(curvatures, columns * columns, sizes * sizes, curvatures),
-        ]
+        if query.options["power"] == 2:
+            columns, sizes = columns * columns, sizes * sizes
+        return [point.curvature_sum(curvatures, columns, sizes, curvatures)]
 
     def _product(self, theta: Floats, query: Query) -> list[Part]:
         point = self._point(theta, query)
