@@ -36,10 +36,9 @@ def against_scikit_learn(X: Any, y: Any) -> None:
 
 
 def against_dask(X: Any, y: Any) -> None:
-    """Of dask-glm's solvers, only newton and lbfgs reach the objective in minutes. Its newton takes no
-    penalty, so nobody has one here."""
+    """dask-glm's newton takes no penalty, so nobody has one here. Its lbfgs is many times slower."""
     import dask.array
-    from dask_glm.algorithms import lbfgs, newton
+    from dask_glm.algorithms import newton
     from distributed import Client, LocalCluster, wait
 
     def loss(fitted: peers.Fitted) -> float:
@@ -59,20 +58,16 @@ def against_dask(X: Any, y: Any) -> None:
         features = dask.array.from_array(np.c_[X, np.ones(ROWS)], (step, FEATURES + 1)).persist()
         labels = dask.array.from_array(y.astype(float), step).persist()
         wait([features, labels])
-        times_s: dict[str, float] = {}
+        fit = partial(newton, features, labels, normalize=False)  # which would only add passes
 
-        def reach(solver: Any, tolerance: float) -> float:
-            found: list[Any] = []
-            fit = partial(solver, features, labels, tol=tolerance, max_iter=500)
-            times_s[solver.__name__] = seconds(lambda: found.append(np.asarray(fit())))
-            return loss((found[0][:-1], found[0][-1]))
+        def reach(tolerance: float) -> float:
+            theta = np.asarray(fit(tol=tolerance))
+            return loss((theta[:-1], theta[-1]))
 
-        reach(newton, 1.0)  # so that the workers have done their imports
-        peers.loosest(partial(reach, newton), ours, (1e-1, *peers.TOLERANCES))
-        peers.loosest(partial(reach, lbfgs), ours, (10, 1, 1e-1, 1e-2))
-    theirs = ", ".join(f"{name} {value:.2f} s" for name, value in times_s.items())
-    what = f"{WORKERS} workers: the faster of dask-glm's {theirs} over nestgrad {ours_s:.2f} s"
-    verdict(what, min(times_s.values()) / ours_s, at_least=5)
+        tolerance = peers.loosest(reach, ours, (1e-1, *peers.TOLERANCES))
+        theirs_s = min(seconds(partial(fit, tol=tolerance)) for _ in range(REPEATS))
+    what = f"dask-glm {theirs_s:.2f} s (tolerance {tolerance:g}) over nestgrad {ours_s:.2f} s"
+    verdict(f"{WORKERS} workers: {what}", theirs_s / ours_s, at_least=5)
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """From a LIBSVM file of 400,000×100,000 to a model, measured as in `loading`.
 
-Of scikit-learn's other solvers, sag and saga are many times slower here, and newton-cholesky would need a
-matrix of 80 GB.
+Of scikit-learn's other solvers, sag and saga are left out for the time that they take, and
+newton-cholesky would need a matrix of 80 GB.
 """
 
 from benchmarks.loading import compare
