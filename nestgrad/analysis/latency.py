@@ -172,6 +172,7 @@ class RoundTime:
 
     @cached_property
     def _sample_s(self) -> Floats:
+        assert self.simulated_rounds
         setting = self.scheme, self.workers, self.tolerance, self.faults, self.simulated_rounds
         return simulation.finished_times(*setting) + self._round_delay_s
 
