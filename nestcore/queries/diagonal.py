@@ -14,11 +14,6 @@ from nestcore.messages import Query
 
 
 def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | None]:
-    if "power" not in query.options:
-        parts = [Query(query.kind, 0, {**query.options, "power": power}, query.arrays) for power in (1, 2)]
-        vectors = [list(kernel.steps(theta, query))[-1], *(list(answer(kernel, theta, q))[-1] for q in parts)]
-        yield np.concatenate(vectors)  # type: ignore[arg-type]
-        return
     sums = np.zeros(theta.shape)
     for stride in kernel.strides(query):
         with np.errstate(all="ignore"):
