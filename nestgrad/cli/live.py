@@ -134,7 +134,9 @@ def _helped(outcome: Outcome, slot: int) -> int:
 
 
 def _loading_line(progress: Loading) -> Text:
-    line = Text.assemble(("loading  ", "bold"), f"{counted(progress.rows, 'row')}, {size(progress.bytes)}")
+    line = Text.assemble(("loading  ", "bold"), counted(progress.rows, "row"))
+    if progress.bytes or progress.total_bytes:  # the bundled samples come from no file
+        line.append(f", {size(progress.bytes)}")
     if total := progress.total_bytes:
         filled = min(_LOADING_CELLS, _LOADING_CELLS * progress.bytes // total)
         line.append(f" of {size(total)}  ")

@@ -79,8 +79,8 @@ function showVerdict() {
 function showLoading({ loading, phase }) {
   element("loading").hidden = phase !== "loading";
   const { rows, bytes, total_bytes: total } = loading ?? {};
-  const read = loading ? `${counted(rows, "row")}, ${size(bytes)}${total ? ` of ${size(total)}` : ""}` : "";
-  write(element("loaded"), read);
+  const volume = total ? `${size(bytes)} of ${size(total)}` : bytes && size(bytes);
+  write(element("loaded"), loading ? [counted(rows, "row"), volume].filter(Boolean).join(", ") : "");
   if (total) element("progress").value = bytes / total;
   else element("progress").removeAttribute("value");
 }
