@@ -25,6 +25,7 @@ from nestcore.messages import GRADIENT, Problem, Query
 
 BLOCK_BYTES = 720 * 1024
 BLOCKS_PER_STRIDE = 6
+_MOST_BLOCK_ENTRIES = 2**19
 _MIN_BLOCK_ROWS = 16
 """Each block also passes over all of θ, which for very wide rows must not be most of the work."""
 
@@ -40,6 +41,9 @@ def blocks_of(batch: Batch, classes: int) -> Iterator[Batch]:
     width = 1.5 * len(batch.features.data) / batch.rows if batch.is_sparse else batch.features.shape[1]
     row_bytes = 8 * (width + 4 * theta_shape(0, classes)[1])
     rows = max(_MIN_BLOCK_ROWS, int(BLOCK_BYTES / row_bytes) // 8 * 8)
+    if batch.is_sparse:  # a block pays for every column, so it should have a few entries for each
+        entries = min(3 * batch.features.shape[1], _MOST_BLOCK_ENTRIES)
+        rows = max(rows, entries * batch.rows // max(1, len(batch.features.data)))
     for start in range(0, batch.rows, rows):
         yield batch.between(start, start + rows)
 

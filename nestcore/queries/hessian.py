@@ -57,6 +57,8 @@ class HessianSums:
 
 
 def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | None]:
+    # Once glibc has freed this much at once, it keeps a stride's copies instead of faulting them in anew.
+    np.empty(2**20)
     gradient, squares = np.zeros(theta.size + 1), np.zeros((2, len(theta)))
     hessian = np.zeros((*theta.shape, *theta.shape))
     for stride in kernel.strides(query):
