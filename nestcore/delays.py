@@ -112,12 +112,23 @@ def read_trace(path: str | os.PathLike[str]) -> list[list[float]]:
                     f"{where} has {quoted(cell)} on line {number}, column {column}; "
                     "it needs numbers of seconds, 0 or more"
                 )
-    return [[float(cell) for cell in cells[start:]] for cells in lines.values()]
+    rows = [cells[start:] for cells in lines.values()]
+    for what, cells in (("first row", rows[0]), ("first column", [row[0] for row in rows])):
+        if len(cells) > 2 and (_counts(cells, 0) or _counts(cells, 1)):
+            raise InputError(
+                f"the {what} of {where} counts {cells[0]}, {cells[1]}, {cells[2]}, like labels; "
+                f"remove it, or write {cells[0]}.0 if these are seconds"
+            )
+    return [[float(cell) for cell in row] for row in rows]
+
+
+def _counts(cells: list[str], start: int) -> bool:
+    return cells == [str(number) for number in range(start, start + len(cells))]
 
 
 def _is_header(cells: list[str]) -> bool:
     """Names, or the numbers 0, 1, 2, … that pandas gives to columns without any."""
-    if len(cells) > 1 and cells == [str(column) for column in range(len(cells))]:
+    if len(cells) > 1 and _counts(cells, 0):
         return True
     return bool(cells) and all(cell[:1].isalpha() and cell.lower() not in ("nan", "inf") for cell in cells)
 

@@ -43,6 +43,8 @@ def test_a_trace_gives_each_task_its_rounds_and_slots_delay_and_starts_over(tmp_
     ("content", "cause"),
     [
         (b"", "no rows"),
+        (b"1,2,3\n0.5,0.1,0.2\n", "first row .* counts 1, 2, 3"),
+        (b"0,0.5\n1,0.1\n2,0.2\n", "first column .* counts 0, 1, 2"),
         (b"1,2\n3\n", "1 column on line 2"),
         (b"1,2\n3,-1\n", "'-1' on line 2, column 2"),
         (b"nan,inf\n1,2\n", "'nan' on line 1"),
