@@ -7,7 +7,7 @@ from nestcore.errors import ProtocolError
 
 _PIECE_NUMBERS = 64 * 1024
 """A dense batch is crossed five times, so it is taken in pieces that stay in the processor's cache."""
-_SCALARS = 9
+_SCALARS = 10
 
 
 class Moments:
@@ -30,7 +30,7 @@ class Moments:
         self.offset_mean = 0.0
         self._squares: Floats = np.zeros(features)
         """The weighted sum of squared distances from the mean."""
-        self._label_squares = 0.0
+        self._label_squares = self._offset_squares = 0.0
 
     @property
     def variance(self) -> Floats:
@@ -39,6 +39,10 @@ class Moments:
     @property
     def label_variance(self) -> float:
         return self._label_squares / self.total_weight
+
+    @property
+    def offset_variance(self) -> float:
+        return self._offset_squares / self.total_weight
 
     def add(self, batch: Batch) -> None:
         weights = np.ones(batch.rows) if batch.weights is None else batch.weights
@@ -54,6 +58,7 @@ class Moments:
             part.class_weights = np.bincount(batch.labels, weights).astype(float)
         if batch.offsets is not None:
             part.offset_mean = float(weights @ batch.offsets) / part.total_weight
+            part._offset_squares = float(weights @ (batch.offsets - part.offset_mean) ** 2)
         # Squares are of distances from the batch's own mean: raw ones would drown a timestamp.
         (part._measure_sparse if batch.is_sparse else part._measure_dense)(batch, weights)
         self.merge(part)
@@ -93,7 +98,9 @@ class Moments:
         self._label_squares += other._label_squares + label_shift**2 * (self.total_weight * share)
         self.mean += shift * share
         self.label_mean += label_shift * share
-        self.offset_mean += (other.offset_mean - self.offset_mean) * share
+        offset_shift = other.offset_mean - self.offset_mean
+        self._offset_squares += other._offset_squares + offset_shift**2 * (self.total_weight * share)
+        self.offset_mean += offset_shift * share
         np.minimum(self.lowest, other.lowest, out=self.lowest)
         np.maximum(self.highest, other.highest, out=self.highest)
         fewer, more = sorted([self.class_weights, other.class_weights], key=len)
@@ -108,7 +115,8 @@ class Moments:
         """One flat array, which leaves out the columns that hold only zeros."""
         used = np.flatnonzero((self.lowest < 0) | (self.highest > 0))
         scalars = [len(self.mean), len(self.class_weights), self.total_weight, self.heaviest_weight]
-        scalars += [self.rows, self.entries, self.label_mean, self._label_squares, self.offset_mean]
+        scalars += [self.rows, self.entries, self.label_mean, self._label_squares]
+        scalars += [self.offset_mean, self._offset_squares]
         columns = [values[used] for values in (self.mean, self._squares, self.lowest, self.highest)]
         return np.concatenate([scalars, self.class_weights, used, *columns])
 
@@ -119,7 +127,9 @@ class Moments:
             moments, end = cls(int(features)), _SCALARS + int(classes)
             moments.rows, moments.entries = int(rows), int(entries)
             moments.total_weight, moments.heaviest_weight = weight, heaviest
-            moments.label_mean, moments._label_squares, moments.offset_mean = of_labels
+            moments.label_mean, moments._label_squares, moments.offset_mean, moments._offset_squares = (
+                of_labels
+            )
             moments.class_weights = array[_SCALARS:end].copy()
             used, *columns = array[end:].reshape(5, -1)
             if weight:

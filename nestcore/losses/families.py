@@ -75,7 +75,8 @@ class Gaussian(Family):
 
     def predictor_unit(self, moments: Moments) -> float:
         """Labels that differ in their last digits alone cannot be fitted to a share of that difference."""
-        return max(math.sqrt(moments.label_variance), 1e-7 * abs(moments.label_mean)) or 1.0
+        spread = math.sqrt(moments.label_variance + moments.offset_variance)
+        return max(spread, 1e-7 * abs(moments.label_mean), 1e-7 * abs(moments.offset_mean)) or 1.0
 
 
 class Tweedie(Family):
