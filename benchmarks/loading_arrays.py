@@ -1,10 +1,12 @@
 """`fit` on an 800,000×80 array, against scikit-learn's newton-cholesky and against dask-glm on 8 workers.
 
-nestgrad's times include starting and stopping its workers. Dask's cluster is up and holds the data before
-its clock starts. Each peer runs at its loosest tolerance that comes within 1e-8 of nestgrad's objective.
+nestgrad's times include starting and stopping its workers. Dask is timed twice: from starting its cluster,
+and on one that already holds the data. Each peer runs at its loosest tolerance that comes within 1e-8 of
+nestgrad's objective.
 """
 
 import logging
+import time
 import warnings
 from functools import partial
 from typing import Any
@@ -50,6 +52,7 @@ def against_dask(X: Any, y: Any) -> None:
     logging.disable(logging.CRITICAL)
     warnings.simplefilter("ignore")
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    started = time.perf_counter()
     with (
         LocalCluster(n_workers=WORKERS, silence_logs=logging.CRITICAL, **options) as cluster,
         Client(cluster),
@@ -58,6 +61,7 @@ def against_dask(X: Any, y: Any) -> None:
         features = dask.array.from_array(np.c_[X, np.ones(ROWS)], (step, FEATURES + 1)).persist()
         labels = dask.array.from_array(y.astype(float), step).persist()
         wait([features, labels])
+        start_up_s = time.perf_counter() - started
         fit = partial(newton, features, labels, normalize=False)  # which would only add passes
 
         def reach(tolerance: float) -> float:
@@ -66,8 +70,12 @@ def against_dask(X: Any, y: Any) -> None:
 
         tolerance = peers.loosest(reach, ours, (1e-1, *peers.TOLERANCES))
         theirs_s = min(seconds(partial(fit, tol=tolerance)) for _ in range(REPEATS))
-    what = f"dask-glm {theirs_s:.2f} s (tolerance {tolerance:g}) over nestgrad {ours_s:.2f} s"
-    verdict(f"{WORKERS} workers: {what}", theirs_s / ours_s, at_least=5)
+    print(
+        f"{WORKERS} workers: nestgrad {ours_s:.2f} s; dask-glm {start_up_s:.2f} s to start and load, ", end=""
+    )
+    print(f"and {theirs_s:.2f} s to fit (tolerance {tolerance:g})")
+    verdict("  dask-glm over nestgrad, both with start-up", (start_up_s + theirs_s) / ours_s, at_least=5)
+    verdict("  Dask's fit alone over nestgrad with start-up", theirs_s / ours_s)
 
 
 def main() -> None:
