@@ -49,7 +49,7 @@ class RoundLog(Observer):
         self._loading_logged_at = time.monotonic()
 
     def loading(self, progress: Loading) -> None:
-        if time.monotonic() - self._loading_logged_at >= _LINE_INTERVAL_S:
+        if time.monotonic() - self._loading_logged_at >= _LINE_INTERVAL_S and progress.bytes >= 1e6:
             self._loading_logged_at = time.monotonic()
             total = f" of {progress.total_bytes / 1e6:,.0f}" if progress.total_bytes else ""
             text = f"loading: {progress.rows:,} rows, {progress.bytes / 1e6:,.0f}{total} MB"

@@ -43,10 +43,10 @@ def test_reaches_the_optimum_of_the_bundled_data_and_writes_its_files(tmp_path):
     assert summary["objective"] == pytest.approx(0.0945423747, rel=1e-6)
     assert summary["log_loss"] == pytest.approx(0.08834481, rel=1e-5)
     assert [line["round"] for line in rounds] == list(range(1, summary["rounds"] + 1))
-    assert len(rounds) <= 250
+    assert len(rounds) <= 20
     assert rounds[0].keys() >= {"format", "latency_s", "layer", "responders", "retries", "objective"}
     assert done.stdout.startswith("converged after")
-    assert "round 1: objective 0.69314718" in done.stderr
+    assert "round 1: objective 0.66031635" in done.stderr  # the best model without features
     assert not (tmp_path / ".spool").exists()
 
 
