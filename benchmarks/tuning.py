@@ -1,6 +1,7 @@
 """Ten values of C and five folds on 200,000 × 100, against scikit-learn's LogisticRegressionCV.
 
 Each of its solvers gets the loosest tolerance at which all 50 fits reach our objectives within 1e-8.
+The faster one and nestgrad are then timed in turns, since a virtual machine's speed drifts.
 """
 
 import sys
@@ -45,13 +46,13 @@ def objectives(model: Any, X: Floats, y: Any) -> Floats:
 def main(rows: int = 200_000) -> None:
     X, y = table(rows)
     ours = CodedLogisticRegressionCV(Cs=VALUES, cv=FOLDS)
-    ours_s = float(np.median([seconds(partial(ours.fit, X, y)) for _ in range(3)]))
+    ours_s = seconds(partial(ours.fit, X, y))
     print(
         f"nestgrad, start-up included: {ours_s:.2f} s, {ours.n_rounds_} rounds, C = {ours.C_:.3g}", flush=True
     )
-    optimum, times_s = objectives(ours, X, y), []
+    optimum, peers = objectives(ours, X, y), []
     for solver in ("lbfgs", "newton-cholesky"):
-        for tol in (1e-4, 1e-5, 1e-6, 1e-7):
+        for tol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7):
             theirs = LogisticRegressionCV(
                 Cs=VALUES,
                 cv=FOLDS,
@@ -72,9 +73,14 @@ def main(rows: int = 200_000) -> None:
             )
             assert excess.min() > -SAME_OBJECTIVE, "nestgrad missed an optimum"
             if excess.max() <= SAME_OBJECTIVE:
-                times_s.append(time_s)
+                peers.append((time_s, theirs))
                 break
-    verdict("speed-up over the faster solver at the same accuracy", min(times_s) / ours_s, at_least=3)
+    fastest = min(peers, key=lambda peer: peer[0])[1]
+    turns = [[seconds(partial(model.fit, X, y)) for model in (ours, fastest)] for _ in range(3)]
+    ours_s, theirs_s = np.median(turns, axis=0)
+    verdict(
+        f"{fastest.solver}, {theirs_s:.2f} s, over nestgrad, {ours_s:.2f} s", theirs_s / ours_s, at_least=3
+    )
 
 
 if __name__ == "__main__":

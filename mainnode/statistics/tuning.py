@@ -81,7 +81,7 @@ def largest_answer(shape: tuple[int, int], folds: int) -> int:
     return min(folds, _side_by_side(size)) * (each + 3)
 
 
-def tune(job: OpenJob, settings: Settings, search: Search) -> tuple[Path, Solution | Floats | None]:
+def tune(job: OpenJob, settings: Settings, search: Search) -> tuple[Path, Floats | None]:
     """Goes on from the job's position. Also returns a start for the final fit, unless that has begun."""
     count, goal = len(search.training), {"max_iter": settings.max_iter, "tol": settings.tol}
     kept = dict(job.position.arrays) if _still_holds(job.position, goal) else {}
@@ -91,7 +91,7 @@ def tune(job: OpenJob, settings: Settings, search: Search) -> tuple[Path, Soluti
     if not np.isnan(scores).any() and job.position.state.memory:
         return path, None
 
-    start: Solution | Floats | None = kept.get("best")
+    start = kept.get("best")
     abreast = _side_by_side(math.prod(theta_shape(job.problem.features, job.problem.classes)))
     order = sorted(range(len(search.penalties)), key=lambda index: search.penalties[index][::-1])
     for first in range(0, count, abreast):
@@ -110,7 +110,7 @@ def tune(job: OpenJob, settings: Settings, search: Search) -> tuple[Path, Soluti
                 path.converged[index, fold] = fit.converged
             kept["thetas"] = np.array([fit.theta for fit in fits])
             if path.best == index:
-                start, kept["best"] = fits[0], kept["thetas"].mean(axis=0)
+                start = kept["best"] = kept["thetas"].mean(axis=0)  # far nearer than any one fold
             job.keep(goal, kept | {"scores": path.scores.copy(), "converged": path.converged.astype(float)})
     return path, start
 

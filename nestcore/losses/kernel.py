@@ -84,8 +84,8 @@ class Stride:
 
     loss: Loss
     blocks: list[Block]
-    first_rows: list[int]
-    """Each block's place among all rows of the job."""
+    first_row: int
+    """Its place among all rows of the job."""
     targets: NDArray[Any]
     weights: Floats | None
     offsets: Floats | None
@@ -146,22 +146,21 @@ class Kernel:
     ) -> None:
         """By default the loss is the log loss."""
         self.loss = loss or logistic(Problem(0, classes))
-        self._strides: list[tuple[list[Batch], list[Block], list[int]]] = []
+        self._strides: list[tuple[list[Batch], list[Block], int]] = []
         for batch in batches:
             for piece in blocks_of(batch, classes):
                 if not self._strides or len(self._strides[-1][0]) == BLOCKS_PER_STRIDE:
-                    self._strides.append(([], [], []))
-                pieces, blocks, rows = self._strides[-1]
+                    self._strides.append(([], [], first_row))
+                pieces, blocks, _ = self._strides[-1]
                 start = blocks[-1].rows.stop if blocks else 0
                 pieces.append(piece)
                 blocks.append(Block.of(piece.features, slice(start, start + piece.rows)))
-                rows.append(first_row)
                 first_row += piece.rows
 
     def strides(self, query: Query = GRADIENT) -> Iterator[Stride]:
         """The rows in the query's `Basis`. Those of any fold in its option `without_fold` weigh nothing."""
         basis, fold = Basis.from_arrays(query.arrays), query.options.get("without_fold")
-        for pieces, blocks, first_rows in self._strides:
+        for pieces, blocks, first_row in self._strides:
             # Joined anew each time, since keeping them would add much to the memory of a narrow shard.
             targets = self.loss.targets(np.concatenate([piece.labels for piece in pieces]))
             weights, offsets, folds = (
@@ -172,7 +171,7 @@ class Kernel:
                 weights = ~np.isin(folds, fold) * (1.0 if weights is None else weights)
             if not basis.is_plain:
                 blocks = [Block.of(basis.apply(block.features), block.rows) for block in blocks]
-            yield Stride(self.loss, blocks, first_rows, targets, weights, offsets, folds)
+            yield Stride(self.loss, blocks, first_row, targets, weights, offsets, folds)
 
     def steps(self, theta: Floats, query: Query = GRADIENT) -> Iterator[Floats | None]:
         """Yields None between strides, where the caller may break off, and at last the partial gradient."""

@@ -91,23 +91,25 @@ def add_sample(
 
 def _sample(stride: Stride, width: int, share: float, among: Any) -> tuple[Any, Matrix]:
     """The places in the stride of the rows to take, and a copy of those rows with a column of ones."""
-    places, pieces = [], []
-    for block, first in zip(stride.blocks, stride.first_rows, strict=True):
-        rows = np.arange(block.features.shape[0])
-        if share < 1:
-            # Multiples of the golden ratio spread evenly, and fall in step with no period in the data.
-            turns = (first + rows) * _GOLDEN_RATIO
-            rows = np.flatnonzero(turns - np.floor(turns) < share)
-        if among is not None:
-            rows = rows[among[block.rows][rows]]
-        places.append(block.rows.start + rows)
-        pieces.append(block.features if share >= 1 and among is None else block.features[rows])
-    chosen = np.concatenate(places)
-    if all(isinstance(piece, np.ndarray) for piece in pieces):
-        matrix = np.empty((len(chosen), width), order="F")
-        np.concatenate(pieces, out=matrix[:, :-1])
+    taken = np.ones(len(stride.targets), bool) if among is None else among
+    if share < 1:
+        # Multiples of the golden ratio spread evenly, and fall in step with no period in the data.
+        turns = (stride.first_row + np.arange(len(taken))) * _GOLDEN_RATIO
+        taken = taken & (turns - np.floor(turns) < share)
+    chosen, blocks = taken.nonzero()[0], stride.blocks
+    if all(isinstance(block.features, np.ndarray) for block in blocks):
+        matrix, start = np.empty((len(chosen), width), order="F"), 0
+        for block in blocks:
+            piece = (
+                block.features
+                if len(chosen) == len(taken)
+                else block.features[taken[block.rows].nonzero()[0]]
+            )
+            matrix[start : start + len(piece), :-1] = piece
+            start += len(piece)
         matrix[:, -1] = 1.0
         return chosen, matrix
+    pieces = [block.features[taken[block.rows].nonzero()[0]] for block in blocks]
     from scipy.sparse import csr_array, hstack, vstack
 
     stacked = vstack([csr_array(piece) for piece in pieces], format="csr")
