@@ -20,3 +20,18 @@ def test_a_mixed_cluster_reaches_the_optimum(services, release, old_main, old_wo
     assert read_json(services.out / "summary.json")["converged"]
     expected = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(services.X, services.y)
     np.testing.assert_allclose(read_json(services.out / "model.json")["coef"], expected.coef_, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [["--scheme", "pool"], ["--optimizer", "newton"], ["--family", "poisson"], ["--standard-errors"]],
+    ids=" ".join,
+)
+def test_an_option_that_cannot_fall_back_refuses_a_released_worker_by_name(services, release, option):
+    main = services.main_node("--workers", 1, *option)
+    (old,) = services.workers(1, "--name", "veteran", program=release.program)
+    assert old.wait(120) == 1
+    assert "upgrade its nestgrad" in old.log()
+    services.workers(1)
+    assert main.wait(120) == 0
+    assert "refused veteran" in main.log()
