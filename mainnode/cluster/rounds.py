@@ -141,7 +141,7 @@ class Rounds:
 
     def _tasks_loaded(self, member: Member, ready: m.Ready, now: float) -> None:
         was_working = member.working
-        complete = self._staffing.tasks_loaded(member, ready.loaded)
+        complete = self._staffing.tasks_loaded(member, ready.loaded, now)
         if self.round and member.working and member.slot is not None:
             if was_working:
                 self._dispatch(self.round.tasks_loaded(member.slot, now))

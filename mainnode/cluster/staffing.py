@@ -15,6 +15,7 @@ from nestcore import messages as m
 from . import zones
 from .copies import RECOPY_AFTER_S, Copies
 from .instructions import Announce, Expel, Instruction, Job, Send
+from .load_times import LoadTimes
 from .membership import Member, Membership
 from .placement import PoolPlacement, place
 from .round import Outcome
@@ -45,10 +46,12 @@ class Staffing:
         self._gave_way: set[str] = set()
         """Since the last round ended, or two workers would take turns for ever at one long task."""
         self._zone_verdict = ""
+        self._loads = LoadTimes()
 
     @property
     def deadline(self) -> float:
-        return min(self._membership.deadline, self._copies.deadline if self._copies else math.inf)
+        copies_due = self._copies.deadline if self._copies else math.inf
+        return min(self._membership.deadline, self._loads.deadline, copies_due)
 
     def loaded(self, without: Collection[int] = ()) -> dict[int, set[int]]:
         return {slot: m.loaded for slot, m in self._holders.items() if m.working and slot not in without}
@@ -71,6 +74,7 @@ class Staffing:
         slot, was_working = member.slot, member.working
         self._membership.unseat(member)
         self._reasons.pop(member, None)
+        self._loads.dropped(member)
         if slot is not None:
             if self._copies and slot < self._workers:
                 self._copies.vacated(slot, now)
@@ -89,12 +93,13 @@ class Staffing:
             member.working = False
             self._untold[member] = None
 
-    def tasks_loaded(self, member: Member, numbers: Collection[int] | None) -> bool:
+    def tasks_loaded(self, member: Member, numbers: Collection[int] | None, now: float) -> bool:
         """Returns whether it now has all that it was told to hold."""
         member.loaded.clear()  # in place, since the round looks at this very set
         member.loaded.update(member.wanted if numbers is None else set(numbers).intersection(member.wanted))
         if complete := len(member.loaded) == len(member.wanted):
             member.held = self.placement.keys(member.wanted)
+            self._loads.ended(member, now)
         if (slot := member.slot) is not None:
             member.working = member.working or member.loaded.issuperset(self.placement.own(slot))
             if complete and not member.ready:
@@ -122,9 +127,13 @@ class Staffing:
     def review(self, now: float, in_round: bool) -> list[Member]:
         """Carry out what the policies ask for. Returns the spares that took over, with their tasks loaded."""
         self.postponed = False
+        for member, loading_s in self._loads.newly_overdue(now).items():
+            member.stalled = not member.working
+            text = f"{member.name} has been loading for {loading_s:.0f} s, far longer than any other worker"
+            self._out.append(Announce("stalled", member.slot, text, member.name))
         for slot, member in list(self._holders.items()):
-            if member.stalled and slot < self._workers:
-                self._relieve(slot, "it held a round up", now)
+            if slot < self._workers and (member.stalled or member in self._loads.overdue):
+                self._relieve(slot, "it held a round up" if member.ready else "it is slow to load", now)
         successors = [spare for spare in list(self._reasons) if self._take_over(spare, now, in_round)]
         for member, slot in self._membership.seatings(now):
             if holder := self._holders.get(slot):
@@ -136,7 +145,7 @@ class Staffing:
         else:
             self._interleave_zones(now, in_round)
         for member in self._untold:
-            self._tell(member)
+            self._tell(member, now)
         self._untold.clear()
         self._judge_zones()
         return successors
@@ -150,7 +159,8 @@ class Staffing:
             member.slot, self._holders[slot] = slot, member
         self._untold[member] = None
 
-    def _tell(self, member: Member) -> None:
+    def _tell(self, member: Member, now: float) -> None:
+        self._loads.dropped(member)
         if (slot := member.relieves if member.slot is None else member.slot) is None:
             self._out.append(Send(member, m.Standby()))
             self._out.append(Announce("spare", None, f"{member.name} waits as a spare", member.name))
@@ -158,6 +168,8 @@ class Staffing:
         member.lease, member.wanted = next(self._membership.leases), self.placement.holdings(slot)
         member.loaded, member.failure = set(), None
         member.held &= self.placement.keys(member.wanted)  # it drops the rest before loading
+        if member.slot is not None and member.held != self.placement.keys(member.wanted):
+            self._loads.began(member, now)
         self._out.append(Send(member, self.placement.grant(member.lease, slot)))
 
     def _relieve(self, slot: int, reason: str, now: float, spares: list[Member] | None = None) -> None:
@@ -178,7 +190,7 @@ class Staffing:
         if holder := self._holders.get(slot):
             if not spare.ready:
                 return False
-            if in_round and not holder.stalled:
+            if in_round and holder.ready and not holder.stalled:
                 self.postponed = True
                 return False
             # Its stream is ended, so that it comes back as a spare only if it still reads orders.
@@ -190,7 +202,7 @@ class Staffing:
         del self._reasons[spare]
         spare.slot, spare.relieves, spare.ready, self._holders[slot] = slot, None, False, spare
         if spare.loaded:
-            self.tasks_loaded(spare, set(spare.loaded))
+            self.tasks_loaded(spare, set(spare.loaded), now)
         return spare.working
 
     def _interleave_zones(self, now: float, in_round: bool) -> None:

@@ -106,6 +106,34 @@ def test_loading_never_counts_against_the_timeout():
     assert world.play_round().responders == [0, 1]
 
 
+@pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.parametrize("tolerance", [0, 1])
+def test_a_worker_that_hangs_while_it_loads_gives_way_to_a_spare(name, tolerance):
+    world = World(name, 3, tolerance, spares=1, wait_s=10)
+    hung, spare = world.processes[1], world.processes[-1]
+    hung.load_s = 1e9
+    world.play_round(within_s=31)
+    world.play_for(31 - world.now + 1)
+    assert (
+        f"{hung.identity} has been loading for 30 s, far longer than any other worker" in world.announcements
+    )
+    assert world.holder(1) is spare
+
+
+def test_a_pool_copies_the_groups_of_a_worker_that_hangs_while_it_loads():
+    world = World("pool", 3, 0, wait_s=10)
+    world.processes[1].load_s = 1e9
+    assert world.play_round(within_s=31).responders == [0, 2]
+
+
+@pytest.mark.parametrize("name", SCHEMES)
+def test_a_worker_that_only_loads_slowly_is_named_and_then_takes_part(name):
+    world = World(name, 3, 0, wait_s=10, faults=SECOND_TASKS)
+    world.processes[1].load_s = 100 * world.load_s / 0.01
+    assert 1 in world.play_for(150)[-1].responders
+    assert world.counts["stalled"] == 1
+
+
 def test_training_starts_once_every_worker_has_its_own_shard():
     world = World("nested", 4, 3, load_s=100)
     assert world.play_round().layer == 0
