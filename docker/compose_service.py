@@ -29,11 +29,10 @@ _GONE_AFTER_S = 70.0
 
 _DEMO_DATA = "sample:breast-cancer"
 _DEMO = {
-    # Newton's method would be done before anyone had opened the live page.
-    "NESTGRAD_OPTIMIZER": "lbfgs",
-    "NESTGRAD_DELAY_SHIFT": "0.03",
-    "NESTGRAD_DELAY_RATE": "8",
-    "NESTGRAD_CRASH_PROB": "0.003",
+    # The paper's delays, in seconds, make ten rounds last long enough to watch.
+    "NESTGRAD_DELAY_SHIFT": "0.5",
+    "NESTGRAD_DELAY_RATE": "0.5",
+    "NESTGRAD_CRASH_PROB": "0.03",
 }
 
 

@@ -45,6 +45,7 @@ def test_the_demo_can_be_watched_and_trains_through_crashes(compose, tmp_path):
     assert sum(worker["RestartCount"] for worker in workers) > 0
     assert set(re.findall(r"is ready on (\S+)", logs(main))) == {worker["Name"][1:] for worker in workers}
     summary = read_json(project.out / "summary.json")
+    assert (summary["settings"]["optimizer"], summary["converged"]) == ("auto", True)
     assert summary["rounds"] * summary["mean_round_s"] > 20, "the injected delays alone should take longer"
     assert_matches_local_run(summary, tmp_path, "sample:breast-cancer")
     assert project.out.stat().st_uid == project.out.parent.stat().st_uid == owner
@@ -121,7 +122,7 @@ def test_own_data_gets_no_faults_and_a_second_up_keeps_the_run(compose):
     project = compose(DATA="table.csv", WORKERS=1, LINGER=0, OPTIMIZER="gd", TOL=0, MAX_ITER=100)
     write_table(project.folder / "table.csv")
     project("up")
-    assert min(each["latency_s"] for each in read_rounds(project.out)) < 0.03, (
+    assert min(each["latency_s"] for each in read_rounds(project.out)) < 0.5, (
         "the demo's delay is at least this"
     )
     model = (project.out / "model.json").read_bytes()
