@@ -11,8 +11,6 @@ from nestcore.schemes import DEFAULT_SCHEME, SCHEMES
 
 from .optimisers import OPTIMIZERS as _OPTIMIZERS
 
-__all__ = ["FAMILIES", "OPTIMIZERS", "SCHEMES", "Settings", "default_tolerance", "default_workers"]
-
 OPTIMIZERS = tuple(_OPTIMIZERS)
 FAMILIES = ("logistic", "gaussian", "poisson", "gamma", "tweedie")
 _WITH_A_RATE = ("gd", "nesterov", "newton")

@@ -48,7 +48,7 @@ class Model:
         if self.is_classifier != bool(classes):
             raise ValueError(f"the {self.family} family does not go with {classes} classes")
         shape = (classes if classes > 2 else 1, self.encoding.n_features)
-        for arrays in filter(None, (self, self.standard_errors)):
+        for arrays in (self, self.standard_errors or self):
             if arrays.coef.shape != shape or arrays.intercept.shape != shape[:1]:
                 what = f"{classes} classes and {shape[1]} features" if classes else f"{shape[1]} features"
                 raise ValueError(f"'coef' and 'intercept' do not fit {what}")

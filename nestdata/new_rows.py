@@ -23,8 +23,6 @@ from nestdata.formats.blocks import Block, Part
 from nestdata.formats.sources import open_source
 from nestdata.options import DataOptions
 
-__all__ = ["Inputs", "NewRows", "Remarks", "RowEncoder"]
-
 
 @dataclass(frozen=True)
 class Inputs:

@@ -14,7 +14,8 @@ from nestcore.batch import Floats
 from nestcore.errors import InputError, ProtocolError, QueryError, RunError, may_pass
 from nestcore.wording import counted
 
-from .store import ChunkStore, Line
+from .sources.base import Line
+from .store import ChunkStore
 from .tasks import failure
 
 log = logging.getLogger(__name__)

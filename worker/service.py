@@ -25,7 +25,8 @@ from .handshake import diagnose_tls
 from .heartbeat import Heartbeat, SilenceError
 from .lease import Supplies
 from .session import Session
-from .store import ChunkStore, DamagedShardError, Line
+from .sources.base import DamagedShardError, Line
+from .store import ChunkStore
 from .tasks import InjectedCrashError
 
 log = logging.getLogger(__name__)

@@ -20,12 +20,10 @@ from nestcore.wire.data_codec import Parcel, unpack
 from nestcore.wire.data_pb2 import FetchDirectionsRequest, FetchDirectionsResponse
 
 from .sources import SOURCES
-from .sources.base import DamagedShardError, Line, OutOfReachError, Run
+from .sources.base import Line, OutOfReachError, Run
 from .sources.files import FileSource
 from .sources.main_node import fetch_shard
 from .sources.roots import DataRoots
-
-__all__ = ["ChunkStore", "DamagedShardError", "Line"]
 
 log = logging.getLogger(__name__)
 

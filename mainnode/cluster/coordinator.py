@@ -10,11 +10,9 @@ from collections.abc import Iterable
 from nestcore import messages as m
 from nestcore.batch import Floats
 
-from .instructions import Announce, Expel, Instruction, Job, Send
+from .instructions import Expel, Instruction, Job, Send
 from .membership import RETURN_GRACE_S, Member, Membership
 from .rounds import Rounds
-
-__all__ = ["Announce", "Coordinator", "Job"]
 
 
 class Coordinator:
@@ -29,7 +27,7 @@ class Coordinator:
 
     def job_changed(self, job: Job | None, now: float) -> list[Instruction]:
         self.membership.open_slots((), 0, False)
-        self.rounds = job and Rounds(job, self.membership, self._out)
+        self.rounds = Rounds(job, self.membership, self._out) if job else None
         if self.rounds:
             for member in list(self.membership.members.values()):
                 self.rounds.admit(member, now)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from nestcore import messages as m
 from nestcore.errors import NestgradError, RunError
-from nestcore.schemes import Scheme
+from nestcore.schemes.base import Scheme
 
 if TYPE_CHECKING:
     from .membership import Member

@@ -122,7 +122,7 @@ class Membership:
                 pairs = [(member, vacant[0]) for member in spares]
             else:
                 pairs = [(spares[0], slot) for slot in vacant]
-            member, slot = min(pairs, key=lambda pair: self.cost(*pair, now))
+            member, slot = min(pairs, key=lambda pair: self.cost(pair[0], pair[1], now))
             spares.remove(member)
             vacant.remove(slot)
             yield member, slot

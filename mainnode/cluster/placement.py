@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
 from nestcore import messages as m
-from nestcore.schemes import Scheme
+from nestcore.schemes.base import Scheme
 from nestcore.schemes.pool import MOST_GROUPS_PER_SHARD, Pool
 from nestcore.schemes.ring import RingScheme
 

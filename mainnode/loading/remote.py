@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 
 from nestcore.wire.data_codec import Parcel
-from nestdata.formats.pieces import CutError
+from nestdata.formats.blocks import CutError
 from nestdata.intake.desk import Desk, files_under
 from nestdata.intake.readers import Progress
 

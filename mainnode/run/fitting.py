@@ -16,7 +16,7 @@ from nestcore.queries import task_for
 from nestcore.queries.hessian import hessian_query
 from nestcore.schemes import make_scheme
 
-from ..cluster.coordinator import Announce, Job
+from ..cluster.instructions import Announce, Job
 from ..cluster.round import Outcome
 from ..loading.dataset import Dataset
 from ..observer import Observer

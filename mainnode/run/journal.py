@@ -10,7 +10,7 @@ from nestcore.records.files import RunFiles
 from nestcore.records.rounds import Event, Layout, Round, RoundLog, name_layout
 from nestcore.records.summary import read_description
 
-from ..cluster.coordinator import Announce
+from ..cluster.instructions import Announce
 from ..cluster.round import Outcome
 from ..observer import Observer
 from ..optimisers.objective import Point

@@ -28,7 +28,7 @@ from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import server_options
 from nestcore.wire.codec import SERVICE
 
-from ..cluster.coordinator import Announce, Job
+from ..cluster.instructions import Announce, Job
 from ..cluster.membership import WorkerView
 from ..cluster.round import Outcome
 from .service import ClusterService

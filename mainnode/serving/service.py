@@ -23,13 +23,11 @@ from nestcore.wire.codec import SERVICE, decode_reports, encode_in_pieces, encod
 from nestcore.wire.pieces import Joiner
 
 from ..cluster.coordinator import Coordinator
-from ..cluster.instructions import Announce, Deliver, Expel, Instruction, Job, Send, ShortageError
+from ..cluster.instructions import Announce, Deliver, Expel, Instruction, Job, Send
 from ..cluster.membership import Member
 from ..cluster.round import Outcome
 from ..loading.service import DataService
 from .link import MAX_REPORTS_PER_FRAME, Link
-
-__all__ = ["ClusterService", "ShortageError"]
 
 log = logging.getLogger(__name__)
 

@@ -94,7 +94,8 @@ class Stride:
     def times(self, theta: Floats) -> Floats:
         """Xθ with the intercept, and without offsets."""
         coef, intercept = parts_of(theta)
-        return np.concatenate([(block.features @ coef).T for block in self.blocks], axis=-1) + intercept
+        products: Floats = np.concatenate([(block.features @ coef).T for block in self.blocks], axis=-1)
+        return products + intercept
 
     def predictors(self, theta: Floats) -> Floats:
         return self.times(theta) if self.offsets is None else self.times(theta) + self.offsets

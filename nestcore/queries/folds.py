@@ -89,7 +89,7 @@ def _add_gradients(
         if stride.offsets is not None:
             predictors += stride.offsets[rows]
         if isinstance(loss, Softmax):
-            slopes = predictors.reshape(fits, loss.outputs, -1).copy()
+            slopes: Floats = predictors.reshape(fits, loss.outputs, -1).copy()
             for fit in range(fits):
                 losses[fit, rows], slopes[fit] = loss.losses_and_slopes(slopes[fit], targets)
         else:

@@ -23,8 +23,6 @@ from nestdata.encoding.values import read_numbers, stray_word
 from nestdata.formats.blocks import Header, Part
 from nestdata.options import DataOptions
 
-__all__ = ["Evidence", "Kinds", "Verdict", "decide_kinds", "guess_kinds"]
-
 Reopen = Callable[[int], AbstractContextManager[Part]]
 
 _DATE_OR_MEASURE = re.compile(

@@ -11,12 +11,10 @@ import numpy as np
 from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestdata.encoding.spelling import tidy
-from nestdata.formats.blocks import Block, Cells, Cut, CutError, Header, Names, Part
+from nestdata.formats.blocks import Block, Cells, Cut, Header, Names, Part
 from nestdata.formats.registry import Opened, open_as, recognise
 from nestdata.formats.storage import File, Storage
 from nestdata.options import DataOptions
-
-__all__ = ["CutError", "Piece", "open_piece"]
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,9 @@ from nestcore.errors import InputError
 from nestcore.wording import quoted
 from nestdata import limits
 from nestdata.encoding.columns import assign_roles
-from nestdata.encoding.kinds import Kinds
 from nestdata.encoding.labels import NOT_LABELS, read_labels, read_quantities
 from nestdata.encoding.levels import Vocabulary
-from nestdata.encoding.reader import ColumnReader
+from nestdata.encoding.reader import ColumnReader, Kinds
 from nestdata.encoding.values import check_sparse, read_offsets, read_weights
 from nestdata.formats.blocks import Block, Header, Part
 from nestdata.options import DataOptions

@@ -13,12 +13,12 @@ from nestcore.wording import counted, listed, quoted
 from nestdata import limits
 from nestdata.encoding.columns import assign_roles, expected_names
 from nestdata.encoding.features import IndexedEncoding
-from nestdata.encoding.kinds import Evidence, decide_kinds, guess_kinds
+from nestdata.encoding.kinds import decide_kinds, guess_kinds
 from nestdata.encoding.labels import Classes
 from nestdata.encoding.levels import nearly_all_differ
+from nestdata.encoding.reader import Evidence
 from nestdata.encoding.spelling import is_plain_number
-from nestdata.formats.blocks import Names, Part
-from nestdata.formats.pieces import CutError
+from nestdata.formats.blocks import CutError, Names, Part
 from nestdata.formats.sources import Plan, Source
 from nestdata.intake.parsing import Reading, too_many_classes
 from nestdata.intake.readers import Readers, in_order, make_brief, make_errands

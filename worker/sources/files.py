@@ -81,7 +81,7 @@ class FileSource(Source):
 
 
 def _attempt(open_desk: "Callable[[], Desk]", brief: Parcel, errand: Parcel) -> pb.RunErrandsRequest:
-    from nestdata.formats.pieces import CutError
+    from nestdata.formats.blocks import CutError
     from nestdata.intake.desk import is_fault_of_data
 
     try:

@@ -13,7 +13,8 @@ from nestcore.wire.access import Access, Address
 from nestdata.options import DataOptions
 from nestgrad.mainnode.loading.files import load_files
 from nestgrad.mainnode.serving.server import Server
-from nestgrad.worker.store import ChunkStore, Line
+from nestgrad.worker.sources.base import Line
+from nestgrad.worker.store import ChunkStore
 from tests.support import wait_until
 
 

@@ -9,7 +9,8 @@ import pytest
 from nestcore.messages import Chunk, Problem
 from nestgrad.mainnode.loading import service
 from nestgrad.mainnode.loading.arrays import load_arrays
-from nestgrad.worker.store import ChunkStore, DamagedShardError
+from nestgrad.worker.sources.base import DamagedShardError
+from nestgrad.worker.store import ChunkStore
 from tests.mainnode.loading.rig import table_of
 
 X, LABELS = np.random.default_rng(0).random((3000, 100)), np.arange(3000) % 2

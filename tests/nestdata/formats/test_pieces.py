@@ -11,8 +11,8 @@ import pytest
 
 from nestcore.errors import InputError, RunError
 from nestdata import limits
-from nestdata.formats.blocks import Header
-from nestdata.formats.pieces import CutError, Piece, open_piece
+from nestdata.formats.blocks import CutError, Header
+from nestdata.formats.pieces import Piece, open_piece
 from nestdata.formats.sources import open_source
 from nestdata.formats.storage import ChangedError, Storage
 from nestdata.options import DataOptions, Quantity
