@@ -180,11 +180,7 @@ def test_a_service_that_dies_by_itself_fails_the_verdict(tmp_path, table):
 @pytest.mark.parametrize(("sent", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_no_process_outlives_an_interrupted_run(tmp_path, table, sent, code):
     options = ("--workers=2", "--scenario", write_scenario(tmp_path, LONG_PAUSE))
-
-    def heed_ctrl_c():  # a shell's background jobs ignore it
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    with chaos_after_first_fault(tmp_path / "run", *table, *options, preexec_fn=heed_ctrl_c) as run:
+    with chaos_after_first_fault(tmp_path / "run", *table, *options) as run:
         started = psutil.Process(run.pid).children(recursive=True)
         assert len(started) == 5  # the guard, the relay, the main node and two workers
         wait_until(lambda: any(p.status() == psutil.STATUS_STOPPED for p in started), "a frozen worker")

@@ -234,7 +234,8 @@ def test_a_forgotten_cluster_stops_its_workers():
 def test_waits_for_remote_workers_and_sends_them_home(monkeypatch):
     monkeypatch.setenv("NESTGRAD_TOKEN", "not-for-pickles")
     with Cluster(2, listen="127.0.0.1:0") as remote:
-        model = CodedLogisticRegression(cluster=remote, wait_timeout=0.1)
+        # With any tolerance, the fit could be over before the second worker has joined.
+        model = CodedLogisticRegression(cluster=remote, tolerance=0, wait_timeout=0.1)
         with pytest.raises(RunError, match="vacant slots 0, 1"):
             model.fit(*problem())
         command = [NESTGRAD, "worker", "--connect", remote.address, "--connect-timeout", "20"]
