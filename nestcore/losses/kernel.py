@@ -26,6 +26,8 @@ from nestcore.messages import GRADIENT, Problem, Query
 BLOCK_BYTES = 720 * 1024
 BLOCKS_PER_STRIDE = 6
 _MOST_BLOCK_ENTRIES = 2**19
+_MOST_KEPT_ROWS = 2048
+"""A task this short keeps its plain strides, since making them would take as long as summing over them."""
 _MIN_BLOCK_ROWS = 16
 """Each block also passes over all of θ, which for very wide rows must not be most of the work."""
 
@@ -116,7 +118,7 @@ class Stride:
     def add_gradient(self, theta: Floats, answer: Floats) -> Floats:
         """Adds the partial gradient to the start of `answer`, and returns the predictors."""
         loss, targets, gradient = self.loss, self.targets, answer[: theta.size].reshape(theta.shape)
-        (coef, intercept), coef_gradient = parts_of(theta), parts_of(gradient)[0]
+        (coef, intercept), (coef_gradient, intercept_gradient) = parts_of(theta), parts_of(gradient)
         all_predictors, all_slopes, all_losses = [], [], []
         for block in self.blocks:
             rows = block.rows
@@ -131,10 +133,10 @@ class Stride:
             block.add_product(self.weighted(slopes, rows), coef_gradient)
             all_predictors.append(predictors)
             all_slopes.append(slopes)
-        predictors = np.concatenate(all_predictors, axis=-1)
-        losses = np.concatenate(all_losses) if all_losses else loss.losses(predictors, targets)
-        gradient[-1] += np.concatenate(all_slopes, axis=-1).sum(axis=-1)
-        answer[theta.size] += self.weighted(losses).sum()
+        predictors = _end_to_end(all_predictors)
+        losses = _end_to_end(all_losses) if all_losses else loss.losses(predictors, targets)
+        intercept_gradient += np.add.reduce(_end_to_end(all_slopes), -1, keepdims=True)
+        answer[theta.size] += np.add.reduce(self.weighted(losses))
         return predictors
 
     def curvatures(self, predictors: Floats) -> Floats:
@@ -148,18 +150,23 @@ class Kernel:
         """By default the loss is the log loss."""
         self.loss = loss or logistic(Problem(0, classes))
         self._strides: list[tuple[list[Batch], list[Block], int]] = []
+        end = first_row
         for batch in batches:
             for piece in blocks_of(batch, classes):
                 if not self._strides or len(self._strides[-1][0]) == BLOCKS_PER_STRIDE:
-                    self._strides.append(([], [], first_row))
+                    self._strides.append(([], [], end))
                 pieces, blocks, _ = self._strides[-1]
                 start = blocks[-1].rows.stop if blocks else 0
                 pieces.append(piece)
                 blocks.append(Block.of(piece.features, slice(start, start + piece.rows)))
-                first_row += piece.rows
+                end += piece.rows
+        self._kept = list(self._walk(GRADIENT)) if end - first_row <= _MOST_KEPT_ROWS else None
 
     def strides(self, query: Query = GRADIENT) -> Iterator[Stride]:
         """The rows in the query's `Basis`. Those of any fold in its option `without_fold` weigh nothing."""
+        return self._walk(query) if self._kept is None or query.arrays or query.options else iter(self._kept)
+
+    def _walk(self, query: Query) -> Iterator[Stride]:
         basis, fold = Basis.from_arrays(query.arrays), query.options.get("without_fold")
         for pieces, blocks, first_row in self._strides:
             # Joined anew each time, since keeping them would add much to the memory of a narrow shard.
@@ -186,6 +193,10 @@ class Kernel:
 
     def evaluate(self, theta: Floats) -> Floats:
         return next(step for step in self.steps(theta) if step is not None)
+
+
+def _end_to_end(arrays: list[Floats]) -> Floats:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1)
 
 
 def _joined(pieces: list[Batch], name: str, usual: int) -> Any:
