@@ -21,7 +21,7 @@ from .roots import DataRoots
 
 
 class MainNodeSource(Source):
-    run_bytes = 2**24
+    run_bytes = 2**23  # a run is held twice while it is checked, and the allocator keeps that room
 
     def __init__(self, roots: DataRoots) -> None:
         super().__init__(roots)
