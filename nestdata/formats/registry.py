@@ -57,6 +57,9 @@ _FOREIGN_TEXT = {
         "JSON, but not JSON Lines; write one object on each line, as pandas does with "
         "to_json(orient='records', lines=True)"
     ),
+    r"""(?:(?:#|//|```).*\n\s*+)++\{ *"[^"\n]*" *:.*\}\r?\n""": (
+        "JSON Lines below a comment or a Markdown fence; remove such lines"
+    ),
     r"version https://git-lfs": "a Git LFS pointer, not the data; run git lfs pull",
     r"(?:%.*\n\s*)*+@relation\s": "an ARFF file; convert it to CSV",
     r"%%MatrixMarket": "a Matrix Market file; save it with scipy.sparse.save_npz",

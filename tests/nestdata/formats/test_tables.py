@@ -247,6 +247,11 @@ def test_a_bad_json_line_is_found_by_its_number(tmp_path, monkeypatch, line, exp
     assert f"line 22{expected}" in refusal(tmp_path, as_lines(*FRAME.to_dict("records") * 5) + "\n" + line)
 
 
+@pytest.mark.parametrize("above", ["# exported today\n", "// one\n// two\n\n", "```jsonl\r\n"])
+def test_text_above_json_lines_is_named_as_the_cause(tmp_path, above):
+    assert "JSON Lines below a comment" in refusal(tmp_path, above + as_lines(*FRAME.to_dict("records")))
+
+
 @pytest.mark.parametrize("options", [{}, {"orient": "records"}, {"indent": 2}, {"orient": "split"}])
 def test_other_json_is_told_from_json_lines(tmp_path, options):
     assert "lines=True" in refusal(tmp_path, FRAME.to_json(**options))
