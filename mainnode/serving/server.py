@@ -40,6 +40,9 @@ _FAREWELL_S = 1.0
 
 
 _servers: "weakref.WeakSet[Server]" = weakref.WeakSet()
+_at_exit = contextlib.ExitStack()
+# Finalisers run newest first, so this follows those that close a forgotten Cluster, as atexit might not.
+weakref.finalize(_servers, _at_exit.close)
 
 
 def _fail_fits(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
@@ -60,7 +63,17 @@ def _background_loop() -> tuple[asyncio.AbstractEventLoop, int]:
     """The loop, and the process that it runs in."""
     loop = uvloop.new_event_loop()
     loop.set_exception_handler(_fail_fits)
-    threading.Thread(target=loop.run_forever, name="nestgrad-main-node", daemon=True).start()
+    thread = threading.Thread(target=loop.run_forever, name="nestgrad-main-node", daemon=True)
+    thread.start()
+
+    @_at_exit.callback
+    def stop() -> None:
+        """A timer that woke the loop after the interpreter had gone would crash the process."""
+        if thread.is_alive():  # after a fork it is not
+            loop.call_soon_threadsafe(loop.stop)
+            thread.join(_FAREWELL_S)
+            _background_loop.cache_clear()  # a later exit handler may still want a server
+
     return loop, os.getpid()
 
 
