@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nestcore.errors import InputError, RunError, TemporaryError
+from nestcore.notes import Note
 from nestcore.wire.data_codec import Parcel
 from nestdata.formats.sources import Plan, Source
 from nestdata.intake.readers import LocalReaders, Progress, Readers
@@ -38,7 +39,7 @@ class LoadedFiles:
     ) -> None:
         self._data, self._service, self._served_before = data, service, service.bytes_served
         self.dataset, self.encoding, self.read_by = dataset, data.encoding, read_by
-        self.lines = [*data.describe(), how]
+        self.notes = [*data.notes, Note(how)]
 
     @property
     def bytes_served(self) -> int:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from nestcore.batch import Floats
+from nestcore.notes import Note, warning
 from nestcore.wording import counted, joined, listed, quoted
 from nestdata.encoding.features import Encoding, IndexedEncoding, TableEncoding
 from nestdata.encoding.levels import lookalikes
@@ -13,7 +14,7 @@ _SHOWN = 12
 _MANY_LEVELS = 1_000
 
 
-def describe(scan: Scan, tally: Tally, encoding: Encoding, class_weights: Floats | None) -> list[str]:
+def describe(scan: Scan, tally: Tally, encoding: Encoding, class_weights: Floats | None) -> list[Note]:
     inputs, files = encoding.inputs, scan.plan.files
     spellings = scan.classes.spellings if scan.classes else []
     kind = scan.plan.header.kind + (f", {files:,} files" if files > 1 else "")
@@ -21,60 +22,67 @@ def describe(scan: Scan, tally: Tally, encoding: Encoding, class_weights: Floats
         kind += f", indices from {inputs.index_base}"
     sizes = [counted(tally.rows, "row"), counted(inputs.width, "feature")]
     sizes += [counted(len(spellings), "class")] if spellings else []
-    lines = [f"{scan.name} ({kind}): {', '.join(sizes)}, {'sparse' if inputs.is_sparse else 'dense'}"]
-    lines += [f"{file}: {note}" for note, file in list(scan.notes.items())[:_SHOWN]]
+    notes = [Note(f"{scan.name} ({kind}): {', '.join(sizes)}, {'sparse' if inputs.is_sparse else 'dense'}")]
+    notes += [Note(f"{file}: {note}") for note, file in list(scan.notes.items())[:_SHOWN]]
     shares = [
         f"{quoted(name)} ({rows:,})" for name, rows in zip(spellings[:_SHOWN], tally.class_rows, strict=False)
     ]
     label = joined(shares, len(spellings)) if spellings else "a quantity"
-    lines.append(f"label {quoted(encoding.label_column)}: {label}")
+    notes.append(Note(f"label {quoted(encoding.label_column)}: {label}"))
     if pair := lookalikes(spellings):
-        lines.append(f"check the labels: {listed(pair)} look alike, but are separate classes")
+        notes.append(warning(f"check the labels: {listed(pair)} look alike, but are separate classes"))
     if lone := [name for name, rows in zip(spellings, tally.class_rows, strict=False) if rows == 1]:
-        lines.append(f"check the labels: only one row has {listed(lone)}")
+        notes.append(warning(f"check the labels: only one row has {listed(lone)}"))
     if isinstance(inputs, TableEncoding):
-        lines += _columns(scan, tally, inputs)
-    lines += scan.verdict.notes
+        notes += _columns(scan, tally, inputs)
+    notes += scan.verdict.notes
     if encoding.offset_column:
-        lines.append(f"offset: {quoted(encoding.offset_column)}")
+        notes.append(Note(f"offset: {quoted(encoding.offset_column)}"))
     if encoding.weight_column:
-        lines.append(f"sample weights: {quoted(encoding.weight_column)}")
+        notes.append(Note(f"sample weights: {quoted(encoding.weight_column)}"))
     if class_weights is not None:
         shown = [
             f"{quoted(name)} {weight:.4g}"
             for name, weight in zip(spellings[:_SHOWN], class_weights, strict=False)
         ]
-        lines.append(f"class weights: {joined(shown, len(spellings))}")
-    return lines
+        notes.append(Note(f"class weights: {joined(shown, len(spellings))}"))
+    return notes
 
 
-def _columns(scan: Scan, tally: Tally, table: TableEncoding) -> list[str]:
+def _columns(scan: Scan, tally: Tally, table: TableEncoding) -> list[Note]:
     names, numeric, roles = scan.plan.header.names, scan.reading.kinds.numeric, scan.reading.roles
-    lines = []
+    notes = []
     if numbers := [column.name for column in table.columns if column.levels is None]:
-        lines.append(f"{counted(len(numbers), 'numeric column')}: {listed(numbers, _SHOWN)}")
+        notes.append(Note(f"{counted(len(numbers), 'numeric column')}: {listed(numbers, _SHOWN)}"))
     if text := [column for column in table.columns if column.levels is not None]:
         largest = sorted(text, key=lambda column: -column.width)[:_SHOWN]
         shown = [f"{quoted(column.name)} ({counted(column.width, 'level')})" for column in largest]
-        lines.append(f"{counted(len(text), 'text column')}: {joined(shown, len(text))}")
+        notes.append(Note(f"{counted(len(text), 'text column')}: {joined(shown, len(text))}"))
     if len(filled := np.flatnonzero((tally.gaps > 0) & tally.has_values)):
         shown = [f"{quoted(names[numeric[at]])} ({tally.gaps[at]:,})" for at in filled[:_SHOWN]]
         total = counted(int(tally.gaps[filled].sum()), "missing number")
-        lines.append(f"filled {total} with the column's mean: {joined(shown, len(filled))}")
+        notes.append(Note(f"filled {total} with the column's mean: {joined(shown, len(filled))}"))
     if left_out := [names[at] for at in roles.left_out]:
-        lines.append(f"left out: {listed(left_out, _SHOWN)}")
+        notes.append(Note(f"left out: {listed(left_out, _SHOWN)}"))
     if empty := [names[numeric[at]] for at in np.flatnonzero(~tally.has_values)]:
-        lines.append(f"left out for having no values: {listed(empty, _SHOWN)}")
+        notes.append(Note(f"left out for having no values: {listed(empty, _SHOWN)}"))
     if tally.rows > 20 and (counters := [names[numeric[at]] for at in np.flatnonzero(tally.counts_rows)]):
-        lines.append(
-            f"check {listed(counters)}: it counts the rows, like an ID, and is a feature unless you --drop it"
+        notes.append(
+            warning(
+                f"check {listed(counters)}: it counts the rows, like an ID, "
+                "and is a feature unless you --drop it"
+            )
         )
     declared = {names[at] for at in roles.categorical}
     if large := [
         column.name for column in text if column.width > _MANY_LEVELS and column.name not in declared
     ]:
-        lines.append(f"check {listed(large)}: over {_MANY_LEVELS:,} levels, each a feature; --drop an ID")
+        notes.append(
+            warning(f"check {listed(large)}: over {_MANY_LEVELS:,} levels, each a feature; --drop an ID")
+        )
     for column in text[:100]:
         if pair := lookalikes(column.levels or ()):
-            lines.append(f"check {quoted(column.name)}: {listed(pair)} look alike, but are separate levels")
-    return lines
+            notes.append(
+                warning(f"check {quoted(column.name)}: {listed(pair)} look alike, but are separate levels")
+            )
+    return notes

@@ -11,6 +11,7 @@ import numpy as np
 from nestcore.batch import Batch
 from nestcore.errors import InputError
 from nestcore.limits import MAX_PARAMETERS
+from nestcore.notes import Note
 from nestcore.wording import counted
 from nestdata import limits
 from nestdata.encoding.features import Encoding, IndexedEncoding
@@ -61,7 +62,7 @@ class TrainingData:
         self.n_classes = len(self.encoding.classes)
         _check_size(self.name, self.n_features, self.n_classes)
         class_weights = tally.class_weights(scanned.classes) if scanned.classes else None
-        self._lines = describe(scanned, tally, self.encoding, class_weights)
+        self.notes = describe(scanned, tally, self.encoding, class_weights)
         self.has_filled_gaps = bool((tally.gaps * tally.has_values).any())
 
         recipe = encoding_to_json(self.encoding) | {
@@ -84,7 +85,9 @@ class TrainingData:
                     f"--validation-fraction {options.validation_fraction:g} holds out none of the "
                     f"{counted(self.rows, 'row')} of {self.name}; raise it"
                 )
-            self._lines.append(f"validation: {counted(scanned.rows - self.rows, 'further row')}, held out")
+            self.notes.append(
+                Note(f"validation: {counted(scanned.rows - self.rows, 'further row')}, held out")
+            )
             self._validation = _Validation(self._readers, brief, scanned.errands)
 
         self.summary, extents = Summary(self.rows, self.n_features, self.n_classes), {}
@@ -97,9 +100,6 @@ class TrainingData:
             self.extents = [extent for index in sorted(extents) for extent in extents[index]]
         if options.validation:
             self._check_validation(options.validation, options, scratch, choose)
-
-    def describe(self) -> list[str]:
-        return list(self._lines)
 
     def read(self, start: int, stop: int) -> Iterator[Batch]:
         if self.extents:
@@ -151,7 +151,7 @@ class TrainingData:
         remarks = encoder.remarks
         for answer in answers:
             remarks += type(remarks).from_json(answer["remarks"])
-        self._lines += [f"validation: {counted(rows, 'row')} of {name}", *remarks.notes(source.name)]
+        self.notes += [Note(f"validation: {counted(rows, 'row')} of {name}"), *remarks.notes(source.name)]
 
 
 def _encoding(scanned: Scan, tally: Tally) -> Encoding:

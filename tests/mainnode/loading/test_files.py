@@ -84,7 +84,7 @@ def test_all_sources_agree_with_reading_the_data_uncut(rig, tmp_path, monkeypatc
         np.testing.assert_array_equal(table_of(read.dataset.batches()), expected)
     assert read.dataset.fingerprint == mapped.dataset.fingerprint == sent.dataset.fingerprint
     assert read.dataset.chunks == sent.dataset.chunks
-    assert read.lines[:-1] == sent.lines[:-1]
+    assert read.notes[:-1] == sent.notes[:-1]
     np.testing.assert_allclose(read.dataset.moments.variance, sent.dataset.moments.variance)
 
     monkeypatch.undo()
@@ -133,7 +133,7 @@ def test_workers_validate_and_the_main_node_steps_in_when_they_are_gone(rig, tmp
         model = Model(here.encoding, np.linspace(-1, 1, here.dataset.features)[None], np.zeros(1))
         expected = here.validate(model)["validation"]
         assert expected["rows"] == (450 if held_out else ROWS)
-        assert there.lines[:-1] == here.lines[:-1]
+        assert there.notes[:-1] == here.notes[:-1]
         assert there.validate(model)["validation"] == pytest.approx(expected)
         rig.dismiss_helpers()
         assert there.validate(model)["validation"] == pytest.approx(expected)
@@ -164,7 +164,7 @@ def test_auto_says_who_reads_and_why(rig, tmp_path, monkeypatch):
 
     def verdict(source=path):
         with rig.loaded(source, "auto") as data:
-            return f"{data.read_by}: {data.lines[-1]}"
+            return f"{data.read_by}: {data.notes[-1]}"
 
     assert "since no worker with a --data-root joined" in verdict()
     rig.helper(tmp_path / "elsewhere"), rig.helper(tmp_path / "elsewhere")

@@ -237,7 +237,7 @@ def test_a_validation_file_is_encoded_as_training_was(tmp_path):
     data = open_data(tmp_path, content, weight="w", validation=path)
     features, labels, weights = gather(data.validation_batches())
     assert (features.tolist(), labels.tolist(), weights.tolist()) == ([[2, 0, 0], [9, 1, 0]], [1, 0], [2, 5])
-    assert "'city' (1, such as 'c')" in "\n".join(data.describe())
+    assert "'city' (1, such as 'c')" in "\n".join(map(str, data.notes))
 
 
 @pytest.mark.parametrize(
