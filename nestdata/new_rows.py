@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from nestcore.batch import Batch, Floats, Matrix
 from nestcore.errors import InputError
+from nestcore.notes import Note
 from nestcore.wording import listed, quoted
 from nestdata.encoding.columns import NameIndex, locate
 from nestdata.encoding.features import Encoding, IndexedEncoding, TableEncoding
@@ -179,7 +180,7 @@ class NewRows:
         if not self.count:
             raise InputError(f"{self._source} has no rows; give a file with data")
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """Where the rows read so far differ from the training data."""
         return self._encoder.remarks.notes(self._source)
 

@@ -58,8 +58,8 @@ def train(run: Run, folder: RunFolder, server: Server, observers: list[Observer]
         folds=settings.folds,
         observers=observers,
     ) as data:
-        for line in data.lines:
-            log.log(logging.WARNING if line.startswith("check ") else logging.INFO, "%s", line)
+        for note in data.notes:
+            log.log(note.level, "%s", note.text)
         stored = folder.resumable(data.dataset.matches)
         finished = folder.finished_summary()
         if not (finished and _bring_up_to_date(finished, run, folder, data)):

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nestcore.errors import InputError
+from nestcore.notes import Note, advice, warning
 from nestcore.wording import counted, joined, listed, quoted
 from nestdata.encoding.columns import Roles, align, as_argument
 from nestdata.encoding.features import Column, TableEncoding
@@ -39,7 +40,7 @@ class Verdict:
     options: DataOptions
     levels: list[list[str]] = field(default_factory=list)
     """For each text column, in the order of their first appearance."""
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
     null_words: list[str] = field(default_factory=list)
 
@@ -231,27 +232,30 @@ def _refuse_doubtful(header: Header, texts: dict[int, _Texts], rows: int) -> Non
     }
     if doubts:
         names, digits = as_argument(header, list(doubts)), [at for at in doubts if not texts[at].words]
-        raise InputError(
-            f"{header.source}: {joined(list(doubts.values())[:5], len(doubts))}; "
+        remedy = advice(
             f"give --drop {names}, or --categorical {names} to get a feature for each value"
-            + (f", or --numeric {as_argument(header, digits)} to read numbers" if digits else "")
+            + (f", or --numeric {as_argument(header, digits)} to read numbers" if digits else ""),
+            "leave it out, convert it to numbers, or make it a category to get a feature for each value",
         )
+        raise InputError(f"{header.source}: {joined(list(doubts.values())[:5], len(doubts))}; {remedy}")
 
 
-def _index_note(header: Header, roles: Roles) -> list[str]:
+def _index_note(header: Header, roles: Roles) -> list[Note]:
     if not (index := [at for at in header.row_names if at in roles.left_out]):
         return []
     names, argument = listed([header.names[at] for at in index]), as_argument(header, index)
-    return [f"{names}: a data frame's index, and no feature without --categorical or --numeric {argument}"]
+    return [
+        Note(f"{names}: a data frame's index, and no feature without --categorical or --numeric {argument}")
+    ]
 
 
 def _notes(
     header: Header, texts: dict[int, _Texts], units: dict[int, str], null_words: list[str]
-) -> list[str]:
+) -> list[Note]:
     def named(positions: Sequence[int]) -> str:
         return listed([header.names[at] for at in positions])
 
-    notes = []
+    texts_of_notes = []
     digits = [at for at, found in texts.items() if found.numbers and not found.words]
     reasons = {
         "codes with leading zeros": [at for at in digits if texts[at].are_codes],
@@ -259,24 +263,29 @@ def _notes(
     }
     for reason, positions in reasons.items():
         if positions:
-            notes.append(
+            texts_of_notes.append(
                 f"{named(positions)}: {reason}, so each value is a level; "
                 f"--numeric {as_argument(header, positions)} reads numbers instead"
             )
     for unit in sorted(set(units.values())):
         positions = [at for at in units if units[at] == unit]
-        notes.append(
+        texts_of_notes.append(
             f"{named(positions)}: {'per cent, so 5% is 0.05' if unit == '%' else f'amounts in {unit}'}; "
             f"--categorical {as_argument(header, positions)} makes levels of them instead"
         )
-    notes += [
+    texts_of_notes += [
         f"in text columns, {word} without quotes is a missing value; --not-missing '{word}' makes it a level"
         for word in null_words
     ]
+    notes = list(map(Note, texts_of_notes))
     for at, found in texts.items():
         if "" in found.levels and (words := sorted(NOT_AVAILABLE.intersection(found.levels))):
             notes.append(
-                f"check {named([at])}: {quoted(words[0])} and an empty cell are separate levels; "
-                f"--missing {quoted(words[0])} makes them one"
+                warning(
+                    f"check {named([at])}: {quoted(words[0])} and an empty cell are separate levels; "
+                    + advice(
+                        f"--missing {quoted(words[0])} makes them one", "write them alike to make them one"
+                    )
+                )
             )
     return notes

@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from nestcore.notes import Note, warning
 from nestcore.wording import counted, joined, quoted
 
 
@@ -38,19 +39,21 @@ class Remarks:
     def from_json(cls, stored: dict[str, Any]) -> "Remarks":
         return replace(cls(**stored), unseen=Counter(stored["unseen"]))
 
-    def notes(self, source: str) -> list[str]:
-        notes = [f"{file}: {note}" for note, file in list(self.said.items())[:12]]
+    def notes(self, source: str) -> list[Note]:
+        notes = [Note(f"{file}: {note}") for note, file in list(self.said.items())[:12]]
         if self.filled:
-            notes.append(f"{source}: filled {counted(self.filled, 'missing number')} with training means")
+            notes.append(
+                Note(f"{source}: filled {counted(self.filled, 'missing number')} with training means")
+            )
         if self.unseen:
             shown = [
                 f"{quoted(name)} ({count:,}, such as {quoted(self.examples[name])})"
                 for name, count in self.unseen.most_common(8)
             ]
-            notes.append(
-                f"{source}: levels unseen in training add nothing to the score: "
-                + joined(shown, len(self.unseen))
-            )
+            unseen = joined(shown, len(self.unseen))
+            notes.append(warning(f"{source}: levels unseen in training add nothing to the score: {unseen}"))
         if self.past_the_end:
-            notes.append(f"{source}: ignored {counted(self.past_the_end, 'value')} past the last feature")
+            notes.append(
+                Note(f"{source}: ignored {counted(self.past_the_end, 'value')} past the last feature")
+            )
         return notes

@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from nestcore.batch import Floats, Matrix
 from nestcore.errors import InputError
 from nestcore.limits import MAX_FEATURE_VALUE, MAX_ROW_WEIGHT
+from nestcore.notes import python_wording
 from nestcore.schemes import DEFAULT_SCHEME, SCHEMES
 from nestdata.encoding.features import Encoding, TableEncoding
 from nestdata.model import StandardErrors
@@ -150,6 +151,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
     def _shaped(self, coef: Floats, intercept: Floats) -> tuple[Floats, Any]:
         return coef, intercept
 
+    @python_wording()
     def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any = None) -> Self:
         with in_parameter_names():
             settings = self._settings()

@@ -32,7 +32,7 @@ class Loaded:
 
     @property
     def description(self):
-        return "\n".join(self.data.describe())
+        return "\n".join(map(str, self.data.notes))
 
 
 def dense(matrix):
