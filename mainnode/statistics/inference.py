@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError, RunError
-from nestcore.losses.families import make_family
 from nestcore.messages import Query
 from nestcore.queries import information
 from nestcore.queries.hessian import HessianSums
@@ -88,7 +87,7 @@ def infer(ask: Ask, theta: Floats, settings: Settings, level_groups: Sequence[ra
     marks.flat[list(factor.dependent)] = "undetermined"
 
     notes, dispersion = _meaning(settings), None
-    if settings.family != "logistic" and make_family(settings.family, settings.power).has_dispersion:
+    if settings.make_family().has_dispersion:
         freedom = rows - root.shape[2] + float(np.vdot(ridge, variances))
         if freedom > 1e-6:
             dispersion = pearson / freedom

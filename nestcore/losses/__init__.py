@@ -1,20 +1,18 @@
-"""What is summed over the rows. A new loss is one file and one line in `LOSSES`."""
+"""What is summed over the rows."""
 
-from collections.abc import Callable
-
-from nestcore.errors import ProtocolError
-from nestcore.losses.base import Loss
-from nestcore.losses.families import FAMILIES, family_of
-from nestcore.losses.logistic import logistic
+from nestcore.errors import InputError, ProtocolError
+from nestcore.losses.base import Family
+from nestcore.losses.families import make_family
 from nestcore.messages import Problem
 
-LOSSES: dict[str, Callable[[Problem], Loss]] = {
-    "logistic": logistic,
-    **dict.fromkeys(FAMILIES, family_of),
-}
 
-
-def make_loss(problem: Problem) -> Loss:
-    if problem.loss not in LOSSES:
-        raise ProtocolError(f"the unknown loss {problem.loss!r}")
-    return LOSSES[problem.loss](problem)
+def make_loss(problem: Problem) -> Family:
+    options = dict(problem.options)
+    # A main node of 183e760 never asks for the expected curvature, and all its workers must agree.
+    expected = bool(options.pop("expected", False))
+    try:
+        family = make_family(problem.loss, **options).for_classes(problem.classes)
+    except InputError as error:
+        raise ProtocolError(f"the unknown loss {problem.loss!r}: {error}") from None
+    family.fisher_scoring = expected
+    return family

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nestcore.batch import Floats
-from nestcore.losses.families import Family, Gaussian
+from nestcore.losses.base import Family, Loss
+from nestcore.losses.families import make_family
 from nestcore.losses.kernel import Kernel, Stride
-from nestcore.losses.logistic import Softmax
 from nestcore.messages import Query
 from nestcore.queries import hessian
 
@@ -31,25 +31,33 @@ def products_query(directions: Floats, design: bool) -> Query:
     return Query("information", (size + count) * count, {"design": design}, {"directions": directions})
 
 
-class _Expected(Gaussian):
+class _Expected(Loss):
     """A family as its Hessian is expected to be. Its loss is the squared Pearson residual."""
 
     def __init__(self, family: Family) -> None:
         self._family = family
 
-    def losses(self, predictors: Floats, targets: NDArray[Any]) -> Floats:
-        slopes = self._family.slopes(predictors, targets)
-        return np.where(slopes, slopes * (slopes / self.information(predictors)), 0.0)
+    def targets(self, labels: NDArray[Any]) -> NDArray[Any]:
+        return self._family.targets(labels)
 
-    def information(self, predictors: Floats) -> Floats:
+    def losses(self, predictors: Floats, targets: NDArray[Any]) -> Floats:
+        if self._family.has_classes:
+            return self._family.losses(predictors, targets)
+        slopes = self._family.slopes(predictors, targets)
+        return np.where(slopes, slopes * (slopes / self._family.information(predictors)), 0.0)
+
+    def slopes(self, predictors: Floats, targets: NDArray[Any]) -> Floats:
+        return self._family.slopes(predictors, targets)
+
+    def curvatures(self, predictors: Floats, targets: NDArray[Any]) -> Floats:
         return self._family.information(predictors)
 
 
 def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | None]:
     kernel = copy.copy(kernel)
     if query.options["design"]:
-        kernel.loss, theta = Gaussian(), np.zeros((len(theta), 1))
-    elif isinstance(kernel.loss, Family):
+        kernel.loss, theta = make_family("gaussian"), np.zeros((len(theta), 1))
+    elif isinstance(kernel.loss, Family) and kernel.loss.outputs == 1:
         kernel.loss = _Expected(kernel.loss)
     if "directions" not in query.arrays:
         yield from hessian.answer(kernel, theta, query)
@@ -65,7 +73,7 @@ def _add_products(stride: Stride, theta: Floats, directions: Floats, products: F
     loss, (width, outputs, count) = stride.loss, directions.shape
     with np.errstate(all="ignore"):
         predictors = stride.predictors(theta)
-        shares = loss.probabilities(predictors) if isinstance(loss, Softmax) else None
+        shares = loss.couplings(predictors)
         factors = stride.curvatures(predictors)[None] if shares is None else stride.weighted(shares.copy())
     flat, with_columns = directions.reshape(width, -1), products[: theta.size].reshape(width, -1)
     step = max(1, _NUMBERS_PER_STEP // (outputs * count))

@@ -21,8 +21,9 @@ def test_the_loss_is_half_the_deviance_and_has_these_derivatives(name, power, ex
         return (function(scores + 1e-6, labels) - function(scores - 1e-6, labels)) / 2e-6
 
     np.testing.assert_allclose(family.slopes(scores, labels), derivative(family.losses), 1e-6, 1e-7)
-    curvatures = np.maximum(derivative(family.slopes), 0)
-    np.testing.assert_allclose(family.curvatures(scores, labels), curvatures, 1e-6, 1e-7)
+    np.testing.assert_allclose(
+        family.observed_curvatures(scores, labels), derivative(family.slopes), 1e-6, 1e-7
+    )
     np.testing.assert_allclose(family.information(scores), family.curvatures(scores, family.means(scores)))
 
 
