@@ -7,12 +7,13 @@ from typing import Any
 
 from nestcore.errors import InputError
 from nestcore.limits import MAX_WORKERS
+from nestcore.losses.base import Family
+from nestcore.losses.families import DEFAULT_FAMILY, make_family
 from nestcore.schemes import DEFAULT_SCHEME, SCHEMES
 
 from .optimisers import OPTIMIZERS as _OPTIMIZERS
 
 OPTIMIZERS = tuple(_OPTIMIZERS)
-FAMILIES = ("logistic", "gaussian", "poisson", "gamma", "tweedie")
 _WITH_A_RATE = ("gd", "nesterov", "newton")
 
 
@@ -40,12 +41,13 @@ class Settings:
     tol: float = 1e-7
     seed: int = 0
     wait_timeout: float = 600.0
-    family: str = "logistic"
+    family: str = DEFAULT_FAMILY
     power: float | None = None
     standard_errors: bool = False
     Cs: tuple[float, ...] = ()
     """The candidates among which cross-validation chooses."""
     folds: int = 0
+    link: str | None = None
 
     def __post_init__(self) -> None:
         rate, most = self.learning_rate, self.workers - 1
@@ -64,9 +66,6 @@ class Settings:
             ("tol", 0 <= self.tol < math.inf, "0 or more"),
             ("seed", 0 <= self.seed < 2**63, "from 0 to 2**63 - 1"),
             ("wait_timeout", self.wait_timeout > 0, "above 0 seconds"),
-            ("family", self.family in FAMILIES, f"one of {', '.join(FAMILIES)}"),
-            ("power", self.power is None or self.family == "tweedie", "used with --family tweedie"),
-            ("power", self.power is None or 1 <= self.power <= 3, "from 1 to 3"),
             ("folds", self.folds == 0 or self.folds >= 2, "at least 2"),
         ):  # fmt: skip
             if not valid:
@@ -74,6 +73,10 @@ class Settings:
         for candidate in self.Cs:
             if not candidate >= 1e-50:
                 raise InputError(f"--C must be above 0, or inf for no penalty, not {candidate}")
+        self.make_family()
+
+    def make_family(self) -> Family:
+        return make_family(self.family, self.power, self.link)
 
     def to_json(self) -> dict[str, Any]:
         """JSON has no infinity, so that is written "inf"."""

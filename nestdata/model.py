@@ -16,7 +16,8 @@ import numpy as np
 
 from nestcore.batch import Batch, Floats, Matrix
 from nestcore.errors import InputError
-from nestcore.losses.families import DEFAULT_POWER, Family, make_family
+from nestcore.losses.base import Family
+from nestcore.losses.families import DEFAULT_FAMILY, make_family
 from nestcore.records.files import MODEL_FILE, MODEL_FORMAT, PLAIN_MODEL_FORMAT
 from nestcore.records.storage import write_json
 from nestdata.encoding.features import Encoding
@@ -39,9 +40,10 @@ class Model:
     coef: Floats
     """As in scikit-learn: a row for each of three or more classes, else one row. In the data's own units."""
     intercept: Floats
-    family: str = "logistic"
+    family: str = DEFAULT_FAMILY
     power: float | None = None
     standard_errors: StandardErrors | None = None
+    link: str | None = None
 
     def __post_init__(self) -> None:
         classes = len(self.encoding.classes)
@@ -55,35 +57,31 @@ class Model:
 
     @property
     def is_classifier(self) -> bool:
-        return self.family == "logistic"
+        return self.loss.has_classes
 
     @cached_property
-    def _family(self) -> Family:
-        return make_family(self.family, self.power)
+    def loss(self) -> Family:
+        return make_family(self.family, self.power, self.link).for_classes(len(self.encoding.classes))
 
     def scores(self, features: Matrix, offsets: Floats | None = None) -> Floats:
-        """Rows × classes, whose softmax is the probabilities. For quantities, a single column."""
+        """The linear predictors, rows × outputs."""
         scores: Floats = features @ self.coef.T + self.intercept
         if offsets is not None:
             scores += offsets[:, None]
-        return np.hstack([np.zeros_like(scores), scores]) if len(self.encoding.classes) == 2 else scores
+        return scores
 
     def probabilities(self, features: Matrix, offsets: Floats | None = None) -> Floats:
         """Rows × classes, in the order of `encoding.classes`."""
-        scores = self.scores(features, offsets)
-        odds: Floats = np.exp(scores - scores.max(axis=1, keepdims=True))
-        odds /= odds.sum(axis=1, keepdims=True)
-        return odds
+        return np.exp(self.loss.log_probabilities(self.scores(features, offsets)))
 
-    @np.errstate(over="ignore")
     def means(self, features: Matrix, offsets: Floats | None = None) -> Floats:
         """The quantity that is expected for each row."""
-        return self._family.means(self.scores(features, offsets)[:, 0])
+        return self.loss.means(self.scores(features, offsets)[:, 0])
 
-    @np.errstate(over="ignore")
+    @np.errstate(all="ignore")
     def deviances(self, batch: Batch) -> Floats:
         """Each row's deviance, without its weight, where the labels are quantities."""
-        return 2 * self._family.losses(self.scores(batch.features, batch.offsets)[:, 0], batch.labels)
+        return 2 * self.loss.losses(self.scores(batch.features, batch.offsets)[:, 0], batch.labels)
 
     def save(self, path: Path) -> None:
         write_json(path, self._content())
@@ -93,9 +91,7 @@ class Model:
 
     def _content(self) -> dict[str, Any]:
         version = MODEL_FORMAT if self.encoding.needs_format_2 else PLAIN_MODEL_FORMAT
-        content: dict[str, Any] = {"format": version, "family": self.family}
-        if self.family == "tweedie":
-            content["power"] = self.power or DEFAULT_POWER
+        content: dict[str, Any] = {"format": version, **self.loss.to_json()}
         content |= {"classes": self.encoding.classes, "features": self.encoding.features}
         content |= {"coef": self.coef, "intercept": self.intercept}
         if errors := self.standard_errors:
@@ -133,19 +129,18 @@ def load_model(path: str | Path) -> Model:
 
 def _model_from(stored: dict[str, Any]) -> Model:
     encoding = Encoding.from_json(stored["encoding"], stored["classes"])
-    family, power = stored.get("family", "logistic"), stored.get("power")
-    if family != "logistic":
-        try:
-            make_family(family, power)
-        except (InputError, TypeError):
-            raise ValueError("its 'family' or 'power' is not known") from None
+    family = {name: stored[name] for name in ("family", "power", "link") if name in stored}
+    try:
+        make_family(**family).for_classes(len(encoding.classes))
+    except (InputError, TypeError):
+        raise ValueError("its 'family' or 'power' is not known, or its 'link' or 'theta'") from None
     if (errors := stored.get("standard_errors")) is not None:
         errors = StandardErrors(_numbers(errors, "coef"), _numbers(errors, "intercept"))
     # Column-major, so that the product with a sparse matrix does not copy it for every batch.
     coef, intercept = np.asfortranarray(_numbers(stored, "coef")), _numbers(stored, "intercept")
     if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
         raise ValueError("'coef' or 'intercept' holds values that are not finite numbers")
-    return Model(encoding, coef, intercept, family, power, errors)
+    return Model(encoding, coef, intercept, standard_errors=errors, **family)
 
 
 def _not_a_model(path: Path) -> InputError:

@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from nestcore.errors import InputError
+from nestcore.limits import MAX_FEATURE_VALUE
+from nestcore.losses.base import Family
 from nestdata.formats.registry import FORMATS
 
 QUOTES = {"double": '"', "single": "'", "none": ""}
@@ -18,6 +20,17 @@ class Quantity:
     family: str
     lowest: float | None = None
     lowest_allowed: bool = True
+
+    @classmethod
+    def of(cls, family: Family) -> "Quantity":
+        return cls(family.name, family.lowest if family.lowest > -math.inf else None, family.lowest_allowed)
+
+    @property
+    def range(self) -> str:
+        """Completes "labels that are …"."""
+        if self.lowest is None:
+            return f"numbers within ±{MAX_FEATURE_VALUE:g}"
+        return f"{self.lowest:g} or more" if self.lowest_allowed else f"above {self.lowest:g}"
 
 
 @dataclass(frozen=True)

@@ -115,13 +115,13 @@ class Totals:
 
     def _add_classes(self, batch: Batch, weights: Floats) -> tuple[Floats, float]:
         scores = self._model.scores(batch.features, batch.offsets)
-        logs = scores - np.logaddexp.reduce(scores, axis=1, keepdims=True)
+        logs = self._model.loss.log_probabilities(scores)
         # Probabilities round to 0 and 1, which would tie rows that the model tells apart.
-        order = scores if self._classes == 2 else logs
+        order = np.hstack([-scores, scores]) if self._classes == 2 else logs
         for label, ranking in self._rankings.items():
             member = batch.labels == label
             ranking.add(order[:, label], weights * member, weights * ~member)
-        correct = weights[scores.argmax(axis=1) == batch.labels].sum()
+        correct = weights[logs.argmax(axis=1) == batch.labels].sum()
         return -logs[np.arange(batch.rows), batch.labels], float(correct)
 
     def _add_quantities(self, batch: Batch, weights: Floats) -> tuple[Floats, float]:
@@ -179,7 +179,9 @@ class Totals:
             ranking = self._rankings[label]
             if area := _area(ranking):
                 inside, outside = ranking.groups()[1]
-                logs = -np.logaddexp(0, -ranking.scores()) if self._classes == 2 else ranking.scores()
+                logs = ranking.scores()
+                if self._classes == 2:
+                    logs = self._model.loss.log_probabilities(logs[:, None])[:, 1]
                 curves.append(
                     {
                         "class": str(self._model.encoding.classes[label]),

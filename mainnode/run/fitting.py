@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nestcore.batch import Floats
+from nestcore.losses.families import needed_abilities
 from nestcore.losses.kernel import theta_shape
 from nestcore.messages import GRADIENT, Assign, Chunk, Problem, Query
 from nestcore.queries import task_for
@@ -166,11 +167,9 @@ def open_job(
         for observer in observers:
             observer.announced(announcement)
 
-    options = {} if settings.power is None else {"power": settings.power}
-    problem = Problem(dataset.features, dataset.classes, settings.family, options)
-    needed = {*requires, *dataset.requires}
-    if settings.family != "logistic":  # which the first release knows without saying so
-        needed.add(f"loss:{settings.family}")
+    family = settings.make_family()
+    problem = family.problem(dataset.features, dataset.classes)
+    needed = {*requires, *dataset.requires, *needed_abilities(family)}
     if settings.optimizer == "newton":
         needed.update(f"query:{kind}" for kind in _FOR_NEWTON)
     shape = theta_shape(dataset.features, dataset.classes)

@@ -9,7 +9,6 @@ import numpy as np
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
-from nestcore.losses.families import make_family
 from nestcore.losses.kernel import theta_shape
 from nestcore.records.summary import Tuning
 from nestcore.wording import joined
@@ -58,8 +57,8 @@ class Fitted:
         return warnings
 
     def model(self, encoding: Encoding) -> Model:
-        settings = self.settings
-        return Model(encoding, *self.coefficients, settings.family, settings.power, self.standard_errors)
+        family = self.settings.make_family().to_json()
+        return Model(encoding, *self.coefficients, standard_errors=self.standard_errors, **family)
 
     def outcome(self, encoding: Encoding) -> dict[str, Any]:
         """The fields of the summary's `Outcome` that do not concern loading, validation or wall time."""
@@ -95,10 +94,8 @@ def _record(path: Path, metric: str) -> Tuning:
 
 def for_family(options: DataOptions, settings: Settings) -> DataOptions:
     """The options with which the labels are read as this family needs them."""
-    if settings.family == "logistic":
-        return options
-    negative, zero = make_family(settings.family, settings.power).accepts(np.array([-1.0, 0.0]))
-    return replace(options, quantity=Quantity(settings.family, None if negative else 0, bool(zero)))
+    family = settings.make_family()
+    return options if family.has_classes else replace(options, quantity=Quantity.of(family))
 
 
 def fit_model(
@@ -145,9 +142,7 @@ def _check(dataset: Dataset, settings: Settings, encoding: Encoding | None, size
         raise InputError(
             f"--offset is added to the score of the second of two classes, and there are {dataset.classes}"
         )
-    has_log_link = settings.family not in ("logistic", "gaussian")
-    if has_log_link and settings.fit_intercept and not dataset.moments.label_mean:
-        raise InputError(f"every label that has weight is 0, so the {settings.family} family has no optimum")
+    settings.make_family().for_classes(dataset.classes).check(dataset.moments, settings.fit_intercept)
 
 
 def _level_groups(encoding: Encoding) -> list[range]:

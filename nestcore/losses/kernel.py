@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 from nestcore.batch import Batch, Floats, Matrix, sparse_transpose
 from nestcore.losses.base import Loss
 from nestcore.losses.basis import Basis
-from nestcore.losses.logistic import Softmax, logistic
-from nestcore.messages import GRADIENT, Problem, Query
+from nestcore.losses.families import make_family
+from nestcore.messages import GRADIENT, Query
 
 BLOCK_BYTES = 720 * 1024
 BLOCKS_PER_STRIDE = 6
@@ -125,7 +125,7 @@ class Stride:
             predictors = np.add((block.features @ coef).T, intercept, order="C")
             if self.offsets is not None:
                 predictors += self.offsets[rows]
-            if isinstance(loss, Softmax):  # whose two results share most of their work
+            if loss.outputs > 1:  # the two results then share most of their work
                 losses, slopes = loss.losses_and_slopes(predictors, targets[rows])
                 all_losses.append(losses)
             else:
@@ -148,7 +148,7 @@ class Kernel:
         self, batches: Iterable[Batch], classes: int, loss: Loss | None = None, first_row: int = 0
     ) -> None:
         """By default the loss is the log loss."""
-        self.loss = loss or logistic(Problem(0, classes))
+        self.loss = loss or make_family().for_classes(classes)
         self._strides: list[tuple[list[Batch], list[Block], int]] = []
         end = first_row
         for batch in batches:

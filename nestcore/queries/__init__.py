@@ -5,7 +5,8 @@ from typing import TypeAlias
 
 from nestcore.batch import Batch, Floats
 from nestcore.errors import ProtocolError
-from nestcore.losses import LOSSES, make_loss
+from nestcore.losses import make_loss
+from nestcore.losses.families import FAMILIES, link_names
 from nestcore.losses.kernel import Kernel, theta_shape
 from nestcore.messages import Assign, Chunk, Problem, Query
 from nestcore.queries import custom, diagonal, folds, hessian, information, product
@@ -30,11 +31,19 @@ OWN_TASKS: dict[str, Callable[[Problem, Sequence[Chunk], Sequence[Batch], Allowe
     "custom": custom.CustomTask,
 }
 """Losses that are no function of a linear predictor, and so build their tasks without the kernel."""
+_EXPECTED = "curvature:expected"
 
 
 def abilities() -> frozenset[str]:
     """The queries and losses that this release can answer, as `Join` lists them."""
-    return frozenset([*(f"query:{kind}" for kind in QUERIES), *(f"loss:{n}" for n in (*LOSSES, *OWN_TASKS))])
+    names = {"query": QUERIES, "loss": [*FAMILIES, *OWN_TASKS], "link": link_names()}
+    return frozenset([_EXPECTED, *(f"{kind}:{name}" for kind, known in names.items() for name in known)])
+
+
+def needed_for(problem: Problem, query: Query) -> set[str]:
+    """A worker of 183e760 would add the observed curvature to a sum of expected ones."""
+    has_curvature = query.kind not in ("gradient", "centred", "folds", "information")
+    return {_EXPECTED} if has_curvature and problem.options.get("expected") else set()
 
 
 def task_for(

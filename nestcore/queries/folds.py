@@ -18,7 +18,6 @@ import numpy as np
 from nestcore.batch import Floats
 from nestcore.errors import ProtocolError
 from nestcore.losses.kernel import Kernel, Stride
-from nestcore.losses.logistic import Softmax
 from nestcore.messages import Query
 from nestcore.queries.hessian import add_sample, hessian_query
 
@@ -88,7 +87,7 @@ def _add_gradients(
         np.add(coef.T @ matrix.T if is_dense else (matrix @ coef).T, intercept, out=predictors)
         if stride.offsets is not None:
             predictors += stride.offsets[rows]
-        if isinstance(loss, Softmax):
+        if loss.outputs > 1:
             slopes: Floats = predictors.reshape(fits, loss.outputs, -1).copy()
             for fit in range(fits):
                 losses[fit, rows], slopes[fit] = loss.losses_and_slopes(slopes[fit], targets)

@@ -20,7 +20,6 @@ import numpy as np
 
 from nestcore.batch import Floats, Matrix
 from nestcore.losses.kernel import Kernel, Stride
-from nestcore.losses.logistic import Softmax
 from nestcore.messages import Query
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -127,15 +126,14 @@ def _add(
 ) -> None:
     loss = stride.loss
     curvatures = np.atleast_2d(np.where(weights, loss.curvatures(predictors, targets) * weights, 0.0))
-    np.maximum(curvatures, 0.0, out=curvatures)  # a Tweedie loss with a power above 2 is not quite convex
     counted = np.array([curvatures.any(axis=0), weights > 0], float)
     if counted.all() and isinstance(matrix, np.ndarray):
         squares += np.vecdot(matrix.T, matrix.T)
     else:
         squares += counted @ (matrix * matrix)
     own = [hessian[:, k, :, k] + _gram(matrix, np.sqrt(row)[None]) for k, row in enumerate(curvatures)]
-    if isinstance(loss, Softmax):
-        hessian -= _gram(matrix, loss.probabilities(predictors) * np.sqrt(weights)).reshape(hessian.shape)
+    if (couplings := loss.couplings(predictors)) is not None:
+        hessian -= _gram(matrix, couplings * np.sqrt(weights)).reshape(hessian.shape)
     for output, block in enumerate(own):  # p − p² would cancel, so these blocks are formed on their own
         hessian[:, output, :, output] = block
 

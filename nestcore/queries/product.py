@@ -10,7 +10,6 @@ import numpy as np
 
 from nestcore.batch import Floats
 from nestcore.losses.kernel import Kernel
-from nestcore.losses.logistic import Softmax
 from nestcore.messages import Query
 
 POWER = 8
@@ -24,8 +23,7 @@ def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | Non
         with np.errstate(all="ignore"):
             predictors, changes = stride.predictors(theta), stride.times(direction)
             curvatures = stride.curvatures(predictors)
-            if isinstance(kernel.loss, Softmax):
-                probabilities = kernel.loss.probabilities(predictors)
+            if (probabilities := kernel.loss.couplings(predictors)) is not None:
                 # Measured from the likeliest class, the difference below does not cancel.
                 changes = changes - changes[probabilities.argmax(axis=0), np.arange(changes.shape[1])]
                 values = stride.weighted(probabilities * (changes - (probabilities * changes).sum(axis=0)))

@@ -79,10 +79,7 @@ def read_labels(part: Part, block: Block, position: int, unusable: Collection[st
 def read_quantities(
     part: Part, block: Block, position: int, quantity: Quantity, missing: Collection[str]
 ) -> Floats:
-    lowest, need = -MAX_FEATURE_VALUE, f"numbers within ±{MAX_FEATURE_VALUE:g}"
-    if quantity.lowest is not None and quantity.lowest_allowed:
-        lowest, need = quantity.lowest, f"{quantity.lowest:g} or more"
-    elif quantity.lowest is not None:
-        lowest, need = math.nextafter(quantity.lowest, math.inf), f"above {quantity.lowest:g}"
-    need = f"the {quantity.family} family needs labels that are {need}"
+    lowest = -MAX_FEATURE_VALUE if quantity.lowest is None else quantity.lowest
+    lowest = lowest if quantity.lowest_allowed else math.nextafter(lowest, math.inf)
+    need = f"the {quantity.family} family needs labels that are {quantity.range}"
     return read_within(part, block, position, (lowest, MAX_FEATURE_VALUE), "label", need, missing)

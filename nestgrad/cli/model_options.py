@@ -4,8 +4,9 @@ from typing import Any
 
 import click
 
+from nestcore.losses.families import FAMILIES
 from nestgrad.cli.options import group, option
-from nestgrad.mainnode.settings import FAMILIES, Settings
+from nestgrad.mainnode.settings import Settings
 
 DEFAULT_FOLDS = 5
 
@@ -25,7 +26,7 @@ class _Numbers(click.ParamType):  # type: ignore[type-arg]  # not generic in eve
 model_options = group(
     option(
         "--family",
-        type=click.Choice(FAMILIES),
+        type=click.Choice(list(FAMILIES)),
         default=Settings.family,
         help="logistic for classes; the others for quantities, all but gaussian with a log link.",
     ),

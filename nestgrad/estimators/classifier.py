@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
+from nestcore.losses.families import make_family
 from nestgrad.estimators.base import CodedEstimator, Rows, check_weights
 from nestgrad.mainnode.settings import Settings
 from nestgrad.mainnode.statistics.modelling import Fitted
@@ -29,18 +29,15 @@ class CodedClassifier(ClassifierMixin, CodedEstimator):  # type: ignore[misc]
         return scores[:, 0] if len(self.coef_) == 1 else scores
 
     def predict(self, X: Any, offset: Any = None) -> NDArray[Any]:
-        best = self._class_scores(X, offset).argmax(axis=1)
-        return np.asarray(self.classes_[best])
+        return np.asarray(self.classes_[self.predict_log_proba(X, offset).argmax(axis=1)])
 
     def predict_proba(self, X: Any, offset: Any = None) -> Floats:
-        return np.asarray(special.softmax(self._class_scores(X, offset), axis=1))
+        return np.exp(self.predict_log_proba(X, offset))
 
     def predict_log_proba(self, X: Any, offset: Any = None) -> Floats:
-        return np.asarray(special.log_softmax(self._class_scores(X, offset), axis=1))
-
-    def _class_scores(self, X: Any, offset: Any) -> Floats:
         scores = self.decision_function(X, offset)
-        return np.column_stack([np.zeros_like(scores), scores]) if scores.ndim == 1 else scores
+        family = make_family().for_classes(len(self.classes_))
+        return family.log_probabilities(scores.reshape(len(scores), -1))
 
     def _label(self, rows: Rows, settings: Settings) -> None:
         y = rows.labels

@@ -10,7 +10,9 @@ from sklearn.utils import check_consistent_length, column_or_1d
 from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.limits import MAX_FEATURE_VALUE
-from nestcore.losses.families import Family, make_family
+from nestcore.losses.base import Family
+from nestcore.losses.families import FAMILIES, make_family
+from nestdata.options import Quantity
 from nestgrad.estimators.base import SHARED_DOCUMENTATION, CodedEstimator, Rows, penalty_name
 from nestgrad.mainnode.settings import Settings
 from nestgrad.mainnode.statistics.modelling import Fitted
@@ -47,7 +49,9 @@ class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.family != "gaussian"
+        tags.target_tags.positive_only = (
+            isinstance(self.family, str) and FAMILIES.get(self.family, Family).lowest >= 0
+        )
         return tags
 
     @property
@@ -68,25 +72,24 @@ class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
         left = np.average(self._family.losses(scores, labels), weights=sample_weight)
         if labels.min() == labels.max():  # nothing to explain; this is what scikit-learn's R² says then
             return float(left == 0)
-        constant = np.full_like(labels, self._family.link(mean))
+        constant = np.full_like(labels, self._family.link.predictor(mean))
         return float(1 - left / np.average(self._family.losses(constant, labels), weights=sample_weight))
 
     def _model_settings(self) -> dict[str, Any]:
-        if self.family == "logistic":
-            raise InputError("for the logistic family, use CodedLogisticRegression")
-        make_family(self.family, self.power)
+        if make_family(self.family, self.power).has_classes:
+            raise InputError(f"for the {self.family} family, use CodedLogisticRegression")
         power = None if self.power is None else float(self.power)
         return {"family": self.family, "power": power, "C": float(self.C), "l1_ratio": float(self.l1_ratio)}
 
     def _label(self, rows: Rows, settings: Settings) -> None:
-        rows.labels = _checked_labels(rows.labels, make_family(self.family, self.power))
+        rows.labels = _checked_labels(rows.labels, settings.make_family())
 
     def _shaped(self, coef: Floats, intercept: Floats) -> tuple[Floats, Any]:
         return coef[0], float(intercept[0])
 
     def _adopt(self, fitted: Fitted, rows: Rows) -> None:
         super()._adopt(fitted, rows)
-        self._family = make_family(self.family, self.power)
+        self._family = fitted.settings.make_family()
 
 
 def _checked_labels(y: Any, family: Family) -> Floats:
@@ -98,7 +101,7 @@ def _checked_labels(y: Any, family: Family) -> Floats:
         row = valid.argmin()
         raise InputError(
             f"y[{row}] is {labels[row]:g}, and the {family.name} family needs labels "
-            f"that are {family.label_range}"
+            f"that are {Quantity.of(family).range}"
         )
     if np.abs(labels).max() > MAX_FEATURE_VALUE:
         raise InputError(f"y has a value beyond {MAX_FEATURE_VALUE:g} in size: rescale it")

@@ -21,7 +21,11 @@ def example(classes, rows, weighted=False, decimals=0):
     encoding = Encoding(IndexedEncoding(2, 1), Classes.of(list("abcd"[:classes]), literal=True), "label")
     model = Model(encoding, random.normal(size=(outputs, 2)), random.normal(size=outputs))
     features = random.normal(size=(rows, 2)).round(decimals)
-    labels = (model.scores(features) + random.gumbel(size=(rows, classes))).argmax(axis=1).astype(np.int32)
+    labels = (
+        (np.log(model.probabilities(features)) + random.gumbel(size=(rows, classes)))
+        .argmax(axis=1)
+        .astype(np.int32)
+    )
     return model, Batch(features, labels, random.random(rows) if weighted else None)
 
 
@@ -69,7 +73,7 @@ def test_a_confident_mistake_has_a_finite_loss():
     model, _ = example(2, 1)
     features = 1e6 * model.coef
     scores = evaluate(model, [Batch(features, np.zeros(1, np.int32))])
-    assert scores["log_loss"] == pytest.approx(model.scores(features)[0, 1])
+    assert scores["log_loss"] == pytest.approx(model.scores(features)[0, 0])
 
 
 def added_up(model, batch, rows, capacity):
@@ -114,7 +118,7 @@ def test_damaged_totals_are_refused(damage):
 def test_the_roc_curve_is_short_and_lies_on_scikit_learns(decimals):
     model, batch = example(2, 5000, weighted=True, decimals=decimals)
     (curve,) = Totals(model).add([batch]).curves()
-    scores = model.scores(batch.features)[:, 1]
+    scores = model.scores(batch.features)[:, 0]
     exact = metrics.roc_curve(batch.labels, scores, sample_weight=batch.weights, drop_intermediate=False)
     points = np.array(curve["roc"])
     assert (curve["class"], curve["roc"][0], curve["roc"][-1]) == ("b", [0, 0], [1, 1])
