@@ -26,11 +26,11 @@ class InjectedCrashError(Exception):
     """The draw says that the process dies here."""
 
 
-def failure(cause: m.Cause, error: Exception, lease: int, round_number: int = 0) -> m.Failure:
+def failure(cause: m.Cause, error: Exception, grant_id: int, round_number: int = 0) -> m.Failure:
     text, half = str(error), _LONGEST_FAILURE // 2
     if len(text) > _LONGEST_FAILURE:
         text = f"{text[:half]}\n...\n{text[-half:]}"
-    return m.Failure(cause, text, lease, round_number)
+    return m.Failure(cause, text, grant_id, round_number)
 
 
 class TaskLoop:
@@ -113,7 +113,7 @@ class TaskLoop:
                     return []
             except QueryError as error:
                 self._silent, self._attempt = True, 2**32  # not even a retry starts it again
-                return [failure("query", error, self._grant.lease, self._assign.round)]
+                return [failure("query", error, self._grant.grant_id, self._assign.round)]
             if self._crash_after == len(self._partials):
                 raise InjectedCrashError
             self._partials[self._queue[self._flagged]] = partial

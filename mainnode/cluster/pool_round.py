@@ -14,14 +14,14 @@ from nestcore.batch import Floats
 from nestcore.messages import Assign, Requeue, Terminate
 from nestcore.schemes.dispatch import Dispatcher
 
-from .patience import Patience
 from .placement import PoolPlacement
 from .round import Orders, Round, Slot
+from .timeouts import Timeouts
 
 
 class PoolRound(Round):
-    def __init__(self, placement: PoolPlacement, assign: Assign, patience: Patience, now: float) -> None:
-        super().__init__(placement, assign, patience, now)
+    def __init__(self, placement: PoolPlacement, assign: Assign, timeouts: Timeouts, now: float) -> None:
+        super().__init__(placement, assign, timeouts, now)
         self._pool = placement.scheme
         self._dispatcher = Dispatcher(self._pool.groups, now)
         self._missing = set(range(self._pool.groups))

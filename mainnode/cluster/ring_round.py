@@ -13,12 +13,12 @@ from collections.abc import Mapping
 from nestcore.batch import Floats
 from nestcore.messages import Assign, Terminate
 from nestcore.schemes.cover import Cover
-from nestcore.schemes.ring import IllConditionedError, Piece, Plan
+from nestcore.schemes.ring import Combination, IllConditionedError, Plan
 from nestcore.schemes.sums import weighted_sum
 
-from .patience import Patience
 from .placement import RingPlacement
 from .round import Orders, Round, Slot
+from .timeouts import Timeouts
 
 HEAD_START_S = 0.01
 """How long after a plan's responders the other slots get their Terminate. Most rounds end sooner, and then
@@ -26,11 +26,11 @@ the next Assign stops those slots without their messages having delayed the resu
 
 
 class RingRound(Round):
-    def __init__(self, placement: RingPlacement, assign: Assign, patience: Patience, now: float) -> None:
-        super().__init__(placement, assign, patience, now)
+    def __init__(self, placement: RingPlacement, assign: Assign, timeouts: Timeouts, now: float) -> None:
+        super().__init__(placement, assign, timeouts, now)
         self._scheme = self._planner = placement.scheme
         self._plain = False
-        self._results: dict[bool, dict[Piece, Floats | None]] = {False: {}, True: {}}
+        self._results: dict[bool, dict[Combination, Floats | None]] = {False: {}, True: {}}
         self._plan: Plan | None = None
         self._counts: list[int] = []
         """The flags that a plan may count on. Gathering them anew for each flag is slow with many workers."""
@@ -92,7 +92,7 @@ class RingRound(Round):
             return self._advance(now)
         for responder, tasks in weights:
             self.slots[responder].used = list(range(tasks))
-        vectors = [found for piece in weights if (found := held[piece]) is not None]
+        vectors = [found for combination in weights if (found := held[combination]) is not None]
         self._finish(
             weighted_sum([*weights.values()], vectors) if len(vectors) == len(weights) else None, now
         )
@@ -105,8 +105,8 @@ class RingRound(Round):
 
     def _awaited(self) -> list[int]:
         """The responders of the current plan whose results are still out."""
-        pieces = self._plan.responders.items() if self._plan else ()
-        return [index for index, tasks in pieces if (index, tasks) not in self._results[self._plain]]
+        combinations = self._plan.responders.items() if self._plan else ()
+        return [index for index, tasks in combinations if (index, tasks) not in self._results[self._plain]]
 
     def _drop_plan(self) -> None:
         self._plan, self._results_due, self._others_due = None, math.inf, math.inf

@@ -16,8 +16,8 @@ import numpy as np
 from nestcore.batch import Floats
 from nestcore.messages import GRADIENT, Assign, Query, Result, RoundOrder, Terminate
 
-from .patience import Patience
 from .placement import Placement
+from .timeouts import Timeouts
 
 Orders: TypeAlias = list[tuple[int, RoundOrder]]
 
@@ -82,7 +82,7 @@ class Slot:
 
 
 class Round(ABC):
-    def __init__(self, placement: Placement, assign: Assign, patience: Patience, now: float) -> None:
+    def __init__(self, placement: Placement, assign: Assign, timeouts: Timeouts, now: float) -> None:
         assert assign.theta is not None
         self.number, self.answer_size = assign.round, assign.query.answer_size(assign.theta)
         self.started_at = self.progress_at = now
@@ -92,10 +92,10 @@ class Round(ABC):
         """The slots that owe work, and have been quiet far longer than their peers and earlier rounds."""
         self.slots = [Slot(was_absent=True) for _ in range(placement.scheme.workers)]
         self._present: dict[int, Slot] = {}
-        self._placement, self._assign, self._theta, self._patience = placement, assign, assign.theta, patience
+        self._placement, self._assign, self._theta, self._timeouts = placement, assign, assign.theta, timeouts
         self._decided_at: float | None = None
         self._retries = 0
-        self._silence_s = patience.for_silence.seconds()
+        self._silence_s = timeouts.for_silence.seconds()
         self._silence_due, self._results_due, self._stall_due = (
             now + self._silence_s,
             math.inf,
@@ -222,15 +222,15 @@ class Round(ABC):
             self.stalled.remove(index)
 
     def _await_results(self, now: float) -> None:
-        self._results_due = now + self._patience.for_results.seconds()
+        self._results_due = now + self._timeouts.for_results.seconds()
         if self._decided_at is None:
             self._decided_at = now
 
     def _stall_s(self) -> float:
-        patience = self._patience.for_stall
-        limits_s = [patience.seconds()]
+        timeouts = self._timeouts.for_stall
+        limits_s = [timeouts.seconds()]
         if self._longest_task_s:
-            limits_s.append(patience.after(self._longest_task_s * self._placement.unevenness))
+            limits_s.append(timeouts.after(self._longest_task_s * self._placement.unevenness))
         limit_s = max((seconds for seconds in limits_s if seconds < math.inf), default=math.inf)
         return limit_s if self._longest_task_s or len(self._present) == 1 else max(limit_s, _ALL_QUIET_S)
 
@@ -250,16 +250,16 @@ class Round(ABC):
                 orders.append((index, Assign(self.number, None, slot.attempts)))
                 slot.attempts, slot.issued_at = slot.attempts + 1, now
             self._retries += 1
-            self._silence_s = self._patience.for_silence.longer_than(self._silence_s)
+            self._silence_s = self._timeouts.for_silence.longer_than(self._silence_s)
         for slot in present.values():
             slot.heard = False
         self._silence_due = now + self._silence_s
         return orders
 
     def _finish(self, vector: Floats | None, now: float) -> None:
-        self._patience.for_silence.observe(self._slowest_flag_s)
-        self._patience.for_results.observe(self._slowest_result_s)
-        self._patience.for_stall.observe(max(self._longest_task_s, self._slowest_result_s))
+        self._timeouts.for_silence.observe(self._slowest_flag_s)
+        self._timeouts.for_results.observe(self._slowest_result_s)
+        self._timeouts.for_stall.observe(max(self._longest_task_s, self._slowest_result_s))
         slots, groups = self.slots, self._placement.tasks_per_shard
         self.outcome = Outcome(
             round=self.number,

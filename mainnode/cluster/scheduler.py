@@ -7,15 +7,15 @@ from nestcore import errors
 from nestcore import messages as m
 from nestcore.limits import MAX_COEFFICIENT, MAX_RESULT_VALUE, within
 
-from .instructions import Announce, Deliver, Expel, Instruction, Job, Send, ShortageError, name_slots
+from .allocator import SlotAllocator
+from .instructions import Announce, Deliver, Expel, Instruction, JobSpec, Send, ShortageError, name_slots
 from .membership import Member, Membership
-from .patience import Patience
 from .placement import PoolPlacement
 from .pool_round import PoolRound
 from .ring_round import RingRound
 from .round import Orders, Outcome, Round
-from .staffing import Staffing
-from .waiting import Waiting
+from .shortage import ShortageTimer
+from .timeouts import Timeouts
 
 START_GRACE_S = 0.1
 """How long the first round waits for the remaining workers, once it could do without them."""
@@ -28,13 +28,13 @@ _ERRORS: dict[m.Cause, type[errors.NestgradError]] = {
 }
 
 
-class Rounds:
-    def __init__(self, job: Job, membership: Membership, out: list[Instruction]) -> None:
+class Scheduler:
+    def __init__(self, job: JobSpec, membership: Membership, out: list[Instruction]) -> None:
         self.job, self._holders, self._out = job, membership.holders, out
         self.round: Round | None = None
-        self._staffing = Staffing(job, membership, out, self._stopped_working)
-        self._waiting = Waiting(job.wait_timeout_s, membership, self._staffing, out)
-        self._patience: defaultdict[str, Patience] = defaultdict(Patience)
+        self._allocator = SlotAllocator(job, membership, out, self._stopped_working)
+        self._shortage = ShortageTimer(job.wait_timeout_s, membership, self._allocator, out)
+        self._timeouts: defaultdict[str, Timeouts] = defaultdict(Timeouts)
         self._wanted: m.Assign | None = None
         """The round that the caller waits for, whether or not it has started."""
         self._abilities_needed: set[str] = set()
@@ -43,15 +43,15 @@ class Rounds:
     @property
     def deadline(self) -> float:
         round_due = self.round.deadline if self.round else math.inf
-        return min(round_due, self._start_at, self._waiting.deadline, self._staffing.deadline)
+        return min(round_due, self._start_at, self._shortage.deadline, self._allocator.deadline)
 
     def request(self, assign: m.Assign, now: float) -> None:
         self.round, self._wanted, self._abilities_needed = None, assign, _abilities_for(assign)
-        self._waiting.reset()
-        if assign.round <= self._last_number:  # only a new lease keeps the earlier try's reports out
+        self._shortage.reset()
+        if assign.round <= self._last_number:  # only a new Grant keeps the earlier try's reports out
             self._last_number = -1
-            self._staffing.grant_again()
-            self.restaff(now)
+            self._allocator.grant_again()
+            self.reallocate(now)
         else:
             self._review(now)
 
@@ -65,35 +65,35 @@ class Rounds:
             self._out.append(Announce("refused", None, f"refused {member.name}: {reason}", member.name))
             self._expel(member, reason, now)
         else:
-            self._staffing.joined(member)
+            self._allocator.joined(member)
 
     def forget(self, member: Member, reason: str, now: float) -> None:
-        if self._wanted and self._waiting.is_hopeless_after_losing(member, reason, self.round, now):
-            self._deliver(ShortageError(self._waiting.verdict))
-        self._staffing.forget(member, reason, now)
+        if self._wanted and self._shortage.is_hopeless_after_losing(member, reason, self.round, now):
+            self._deliver(ShortageError(self._shortage.verdict))
+        self._allocator.forget(member, reason, now)
 
-    def restaff(self, now: float) -> None:
-        for member in self._staffing.review(now, in_round=self.round is not None):
+    def reallocate(self, now: float) -> None:
+        for member in self._allocator.review(now, in_round=self.round is not None):
             if self.round and member.working and member.slot is not None:
                 self._dispatch(self.round.worker_seated(member.slot, member.loaded, now))
-        self._enough = self._staffing.placement.can_finish(self._staffing.loaded())
+        self._enough = self._allocator.placement.can_finish(self._allocator.loaded())
         self._review(now)
 
     def report_arrived(self, member: Member, report: m.Report, now: float) -> None:
         round = self.round
         if isinstance(report, m.Progress | m.Result):
             if not (member.working and round and report.round == round.number) or member.slot is None:
-                return  # too late, or left over from an earlier lease
+                return  # too late, or left over from an earlier Grant
             if isinstance(report, m.Progress):
                 self._dispatch(round.task_finished(member.slot, now))
             else:
                 self._result_arrived(member, member.slot, round, report, now)
             if member.stalled and round.has_worked(member.slot, now):
                 member.stalled = False
-                self.restaff(now)
-        elif isinstance(report, m.Ready) and report.lease == member.lease > 0:
+                self.reallocate(now)
+        elif isinstance(report, m.Ready) and report.grant_id == member.grant_id > 0:
             self._tasks_loaded(member, report, now)
-        elif isinstance(report, m.Failure) and report.lease == member.lease > 0:
+        elif isinstance(report, m.Failure) and report.grant_id == member.grant_id > 0:
             self._failed(member, report, now)
 
     def time_passed(self, now: float) -> None:
@@ -103,12 +103,12 @@ class Rounds:
             if silent := [slot for slot, order in orders if isinstance(order, m.Assign)]:
                 text = f"round {round.number} is issued again to silent {name_slots(silent)}"
                 self._out.append(Announce("retry", None, text))
-        if (round and self._name_stalled(round, now)) or now >= self._staffing.deadline:
-            self.restaff(now)
-        elif not round or round.stalled or self._waiting.deadline < math.inf:
+        if (round and self._name_stalled(round, now)) or now >= self._allocator.deadline:
+            self.reallocate(now)
+        elif not round or round.stalled or self._shortage.deadline < math.inf:
             self._review(now)
-        if now >= self._waiting.deadline:
-            self._deliver(ShortageError(self._waiting.verdict))
+        if now >= self._shortage.deadline:
+            self._deliver(ShortageError(self._shortage.verdict))
 
     def _dispatch(self, orders: Orders) -> None:
         for slot, order in orders:
@@ -117,7 +117,7 @@ class Rounds:
     def _deliver(self, outcome: Outcome | errors.NestgradError) -> None:
         self._out.append(Deliver(outcome))
         self.round, self._wanted, self._start_at = None, None, math.inf
-        self._waiting.stop()
+        self._shortage.stop()
 
     def _expel(self, member: Member, reason: str, now: float, at_fault: bool = True) -> None:
         self._out.append(Expel(member, reason, at_fault))
@@ -130,27 +130,27 @@ class Rounds:
     def _result_arrived(self, member: Member, slot: int, round: Round, result: m.Result, now: float) -> None:
         if defect := _defect_of(result, round.answer_size):
             self._expel(member, f"it sent {defect}", now)
-            self.restaff(now)
+            self.reallocate(now)
             return
         self._dispatch(round.result_arrived(slot, result, now))
         if round.outcome:
             self._deliver(round.outcome)
-            self._staffing.round_ended(round.outcome, now)
-            if self._staffing.postponed:
-                self.restaff(now)
+            self._allocator.round_ended(round.outcome, now)
+            if self._allocator.postponed:
+                self.reallocate(now)
 
     def _tasks_loaded(self, member: Member, ready: m.Ready, now: float) -> None:
         was_working = member.working
-        complete = self._staffing.tasks_loaded(member, ready.loaded, now)
+        complete = self._allocator.tasks_loaded(member, ready.loaded, now)
         if self.round and member.working and member.slot is not None:
             if was_working:
                 self._dispatch(self.round.tasks_loaded(member.slot, now))
             else:
                 self._dispatch(self.round.worker_seated(member.slot, member.loaded, now))
         if complete:
-            self.restaff(now)
+            self.reallocate(now)
         else:
-            self._enough = self._enough or self._staffing.placement.can_finish(self._staffing.loaded())
+            self._enough = self._enough or self._allocator.placement.can_finish(self._allocator.loaded())
             self._review(now)
 
     def _failed(self, member: Member, failure: m.Failure, now: float) -> None:
@@ -158,10 +158,10 @@ class Rounds:
             if self.round and failure.round == self.round.number:
                 self._deliver(errors.QueryError(f"{member.name}: {failure.text}"))
         elif member.slot is None or (
-            failure.cause == "temporary" and self._staffing.could_finish([member.slot])
+            failure.cause == "temporary" and self._allocator.could_finish([member.slot])
         ):
             self._expel(member, failure.text, now, at_fault=failure.cause != "temporary")
-            self.restaff(now)
+            self.reallocate(now)
         else:
             member.failure = failure
             self._review(now)
@@ -169,7 +169,7 @@ class Rounds:
     def _name_stalled(self, round: Round, now: float) -> bool:
         """Returns whether any slot has newly come to hold the round up."""
         newly = [slot for slot in round.stalled if not self._holders[slot].stalled]
-        if not newly or self._staffing.placement.can_finish(self._staffing.loaded(without=round.stalled)):
+        if not newly or self._allocator.placement.can_finish(self._allocator.loaded(without=round.stalled)):
             return False
         for slot in newly:
             member, quiet_s = self._holders[slot], now - round.slots[slot].quiet_since
@@ -195,27 +195,27 @@ class Rounds:
                 return self._deliver(errors.UnsupportedError(text))
         if not self._enough or (self.round and self.round.stalled):
             self._start_at = math.inf
-            return self._waiting.review(self.round, now)
-        self._waiting.stop()
+            return self._shortage.review(self.round, now)
+        self._shortage.stop()
         if self.round is None:
             self._start(self._wanted, now)
 
     def _start(self, assign: m.Assign, now: float) -> None:
-        staffing, placement, loaded = self._staffing, self._staffing.placement, self._staffing.loaded()
-        if not staffing.has_started and any(slot not in loaded for slot in range(placement.scheme.workers)):
+        allocator, placement, loaded = self._allocator, self._allocator.placement, self._allocator.loaded()
+        if not allocator.has_started and any(slot not in loaded for slot in range(placement.scheme.workers)):
             self._start_at = min(self._start_at, now + START_GRACE_S)
             if now < self._start_at:
                 return
-        patience = self._patience[assign.query.kind]
+        timeouts = self._timeouts[assign.query.kind]
         if isinstance(placement, PoolPlacement):
-            self.round = PoolRound(placement, assign, patience, now)
+            self.round = PoolRound(placement, assign, timeouts, now)
         else:
-            self.round = RingRound(placement, assign, patience, now)
+            self.round = RingRound(placement, assign, timeouts, now)
         self._last_number, self._start_at = assign.round, math.inf
         self._dispatch(self.round.started(loaded))
-        if not staffing.has_started:
-            staffing.start(now)
-            self.restaff(now)
+        if not allocator.has_started:
+            allocator.start(now)
+            self.reallocate(now)
 
 
 def _abilities_for(assign: m.Assign) -> set[str]:
