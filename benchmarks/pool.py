@@ -21,7 +21,7 @@ from nestcore.messages import Problem
 from nestcore.schemes import SCHEMES, make_scheme
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
-from nestgrad.mainnode.cluster.instructions import Job
+from nestgrad.mainnode.cluster.instructions import JobSpec
 from nestgrad.mainnode.loading.arrays import load_arrays
 
 WORKERS, TASK_S = 8, 0.2
@@ -45,7 +45,9 @@ def cluster(
         def times_s(
             name: str, tolerance: int, rounds: int, before: Callable[[], None] = lambda: None
         ) -> list[float]:
-            job = Job(make_scheme(name, workers, tolerance), dataset.chunks, Problem(features, classes), 60.0)
+            job = JobSpec(
+                make_scheme(name, workers, tolerance), dataset.chunks, Problem(features, classes), 60.0
+            )
             with dataset.offered(server.data), server.running(job, lambda announcement: None):
                 while server.census()[1] < workers:
                     time.sleep(0.01)

@@ -70,7 +70,7 @@ class Join:
 
 @dataclass(frozen=True, slots=True)
 class Ready:
-    lease: int
+    grant_id: int
     loaded: tuple[int, ...] | None = None
     """None for all tasks of the Grant."""
 
@@ -82,7 +82,7 @@ Cause: TypeAlias = Literal["query", "input", "run", "temporary"]
 class Failure:
     cause: Cause
     text: str
-    lease: int
+    grant_id: int
     round: int = 0
 
 
@@ -122,7 +122,7 @@ Tasks: TypeAlias = Mapping[int, tuple[Chunk, ...]]
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Grant:
-    lease: int
+    grant_id: int
     slot: int
     tasks: Tasks
     coefficients: tuple[Floats, ...]

@@ -52,7 +52,7 @@ class Job:
         How many times a slot has lost its worker.
     """
 
-    def __init__(self, server: Server, observers: list[Observer], job: instructions.Job) -> None:
+    def __init__(self, server: Server, observers: list[Observer], job: instructions.JobSpec) -> None:
         self.rounds = self.workers_lost = 0
         self._server, self._observers, self._job = server, observers, job
         self._running = contextlib.ExitStack()
@@ -135,7 +135,7 @@ def open_job(
         }
         problem = Problem(dataset.features, 0, custom.NAME, options)
         requires = dataset.requires | {f"loss:{custom.NAME}"}
-        job = instructions.Job(scheme, dataset.chunks, problem, settings.wait_timeout, requires)
+        job = instructions.JobSpec(scheme, dataset.chunks, problem, settings.wait_timeout, requires)
         with Job(server, observers, job)._opened() as opened:
             yield opened
 

@@ -23,7 +23,7 @@ from nestcore.wire.channels import client_options
 
 from .handshake import diagnose_tls
 from .heartbeat import Heartbeat, SilenceError
-from .lease import Supplies
+from .holdings import Supplies
 from .session import Session
 from .sources.base import DamagedShardError, Line
 from .store import ChunkStore

@@ -22,7 +22,7 @@ from nestcore.wire.codec import SERVICE, decode_order, encode_reports
 from nestcore.wire.pieces import Joiner, is_piece, split
 
 from .heartbeat import Heartbeat
-from .lease import Lease, Supplies
+from .holdings import Holdings, Supplies
 from .tasks import TaskLoop
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ class Session:
         self._tasks: TaskLoop | None = None
         self._next_slice: asyncio.Handle | None = None
         self._loading: asyncio.Task[None] | None = None
-        self._lease: Lease | None = None
+        self._holdings: Holdings | None = None
         self.welcomed = self.failed_to_load = False
 
     async def run(self, join: m.Join, on_welcome: Callable[[], None]) -> m.Shutdown | None:
@@ -143,12 +143,12 @@ class Session:
                 self._schedule(self._tasks)
             case m.Grant():
                 self._vacate()
-                self._lease = Lease(order, self._supplies, self._main_abilities, self._loaded)
-                self._tasks = TaskLoop(order, self._lease.tasks, self._faults, self._main_abilities)
-                self._loading = self._spawn(self._lease.hold(order.tasks))
-            case m.Hold() if self._lease and self._loading:
+                self._holdings = Holdings(order, self._supplies, self._main_abilities, self._loaded)
+                self._tasks = TaskLoop(order, self._holdings.tasks, self._faults, self._main_abilities)
+                self._loading = self._spawn(self._holdings.hold(order.tasks))
+            case m.Hold() if self._holdings and self._loading:
                 self._loading.cancel()
-                self._loading = self._spawn(self._lease.hold(order.tasks))
+                self._loading = self._spawn(self._holdings.hold(order.tasks))
             case m.Keepalive():
                 self._post([order])
             case m.Standby():
@@ -161,7 +161,7 @@ class Session:
         for pending in (self._loading, self._next_slice):
             if pending:
                 pending.cancel()
-        self._tasks = self._lease = self._loading = self._next_slice = None
+        self._tasks = self._holdings = self._loading = self._next_slice = None
         self._outbox = []
 
     def _loaded(self, report: m.Ready | m.Failure) -> None:

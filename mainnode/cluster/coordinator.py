@@ -10,34 +10,34 @@ from collections.abc import Iterable
 from nestcore import messages as m
 from nestcore.batch import Floats
 
-from .instructions import Expel, Instruction, Job, Send
+from .instructions import Expel, Instruction, JobSpec, Send
 from .membership import RETURN_GRACE_S, Member, Membership
-from .rounds import Rounds
+from .scheduler import Scheduler
 
 
 class Coordinator:
     def __init__(self) -> None:
         self.membership = Membership()
-        self.rounds: Rounds | None = None
+        self.scheduler: Scheduler | None = None
         self._out: list[Instruction] = []
 
     @property
     def deadline(self) -> float:
-        return self.rounds.deadline if self.rounds else math.inf
+        return self.scheduler.deadline if self.scheduler else math.inf
 
-    def job_changed(self, job: Job | None, now: float) -> list[Instruction]:
+    def job_changed(self, job: JobSpec | None, now: float) -> list[Instruction]:
         self.membership.open_slots((), 0, False)
-        self.rounds = Rounds(job, self.membership, self._out) if job else None
-        if self.rounds:
+        self.scheduler = Scheduler(job, self.membership, self._out) if job else None
+        if self.scheduler:
             for member in list(self.membership.members.values()):
-                self.rounds.admit(member, now)
-            self.rounds.restaff(now)
+                self.scheduler.admit(member, now)
+            self.scheduler.reallocate(now)
         return self._flush()
 
     def round_requested(self, number: int, theta: Floats, query: m.Query, now: float) -> list[Instruction]:
         """It replaces a round that is still open."""
-        assert self.rounds
-        self.rounds.request(m.Assign(number, theta, 0, query), now)
+        assert self.scheduler
+        self.scheduler.request(m.Assign(number, theta, 0, query), now)
         return self._flush()
 
     def worker_joined(self, join: m.Join, now: float) -> tuple[Member, list[Instruction]]:
@@ -49,27 +49,27 @@ class Coordinator:
         member = Member(join.identity, join.name, join.held_digests, eligible_at, abilities, join.zone)
         self.membership.members[member.identity] = member
         self._out.append(Send(member, m.Welcome(abilities=m.MAIN_NODE_ABILITIES)))
-        if self.rounds:
-            self.rounds.admit(member, now)
-            self.rounds.restaff(now)
+        if self.scheduler:
+            self.scheduler.admit(member, now)
+            self.scheduler.reallocate(now)
         return member, self._flush()
 
     def worker_left(self, member: Member, reason: str, now: float) -> list[Instruction]:
         if self._is_current(member):
             self._forget(member, reason, now)
-            if self.rounds:
-                self.rounds.restaff(now)
+            if self.scheduler:
+                self.scheduler.reallocate(now)
         return self._flush()
 
     def reports_arrived(self, member: Member, reports: Iterable[m.Report], now: float) -> list[Instruction]:
         for report in reports:
-            if self.rounds and self._is_current(member):
-                self.rounds.report_arrived(member, report, now)
+            if self.scheduler and self._is_current(member):
+                self.scheduler.report_arrived(member, report, now)
         return self._flush()
 
     def time_passed(self, now: float) -> list[Instruction]:
-        if self.rounds:
-            self.rounds.time_passed(now)
+        if self.scheduler:
+            self.scheduler.time_passed(now)
         return self._flush()
 
     def _flush(self) -> list[Instruction]:
@@ -81,7 +81,7 @@ class Coordinator:
         return self.membership.members.get(member.identity) is member
 
     def _forget(self, member: Member, reason: str, now: float) -> None:
-        if self.rounds:
-            self.rounds.forget(member, reason, now)
+        if self.scheduler:
+            self.scheduler.forget(member, reason, now)
         else:
             del self.membership.members[member.identity]

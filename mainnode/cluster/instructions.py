@@ -17,7 +17,7 @@ class ShortageError(RunError):
 
 
 @dataclass(frozen=True)
-class Job:
+class JobSpec:
     scheme: Scheme
     chunks: tuple[m.Chunk, ...]
     problem: m.Problem

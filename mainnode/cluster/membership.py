@@ -29,7 +29,7 @@ class Member:
     slot: int | None = None
     relieves: int | None = None
     """The slot that it is loading while the holder works on."""
-    lease: int = 0
+    grant_id: int = 0
     wanted: Sequence[int] = ()
     """The tasks that it has been told to hold."""
     loaded: set[int] = field(default_factory=set)
@@ -68,7 +68,7 @@ class Membership:
     def __init__(self) -> None:
         self.members: dict[str, Member] = {}
         self.holders: dict[int, Member] = {}
-        self.leases = itertools.count(1)
+        self.grant_ids = itertools.count(1)
         self._demoted_until: dict[str, float] = {}
         self.open_slots((), 0, False)
 
@@ -88,7 +88,7 @@ class Membership:
             del self.holders[member.slot]
         member.slot = member.relieves = member.failure = None
         member.working = member.ready = member.stalled = False
-        member.lease, member.wanted, member.loaded = 0, (), set()
+        member.grant_id, member.wanted, member.loaded = 0, (), set()
         member.behind_since, member.rounds_behind = math.inf, 0
 
     def demote(self, member: Member, now: float) -> None:

@@ -11,7 +11,7 @@ from nestcore.schemes.base import Scheme
 from nestcore.schemes.pool import MOST_GROUPS_PER_SHARD, Pool
 from nestcore.schemes.ring import RingScheme
 
-from .instructions import Job
+from .instructions import JobSpec
 
 _VECTOR_BUDGET_BYTES = 32 * 2**20
 """For a pool worker's vectors, one per group. It may use a fifth of its data's size, if that is more."""
@@ -34,7 +34,7 @@ def cut(chunks: Sequence[m.Chunk], parts: int) -> list[tuple[m.Chunk, ...]]:
 class Placement(ABC):
     scheme: Scheme
 
-    def __init__(self, job: Job, tasks_per_shard: int) -> None:
+    def __init__(self, job: JobSpec, tasks_per_shard: int) -> None:
         self._job, self.tasks_per_shard = job, tasks_per_shard
         self._parts = cut(job.chunks, job.scheme.workers * tasks_per_shard)
         rows = [sum(max(1, chunk.rows) for chunk in part) for part in self._parts]
@@ -64,13 +64,13 @@ class Placement(ABC):
         """Whether these slots, with these tasks, can end a round."""
 
     @abstractmethod
-    def grant(self, lease: int, slot: int) -> m.Grant: ...
+    def grant(self, grant_id: int, slot: int) -> m.Grant: ...
 
 
 class RingPlacement(Placement):
     scheme: RingScheme
 
-    def __init__(self, job: Job, scheme: RingScheme) -> None:
+    def __init__(self, job: JobSpec, scheme: RingScheme) -> None:
         super().__init__(job, 1)
         self.scheme = scheme
 
@@ -87,16 +87,16 @@ class RingPlacement(Placement):
             self.scheme.plan([len(loaded.get(slot, ())) for slot in range(self.scheme.workers)]) is not None
         )
 
-    def grant(self, lease: int, slot: int) -> m.Grant:
+    def grant(self, grant_id: int, slot: int) -> m.Grant:
         scheme, tasks = self.scheme, self.tasks(self.holdings(slot))
         rows = scheme.coefficients(slot)
-        return m.Grant(lease, slot, tasks, rows, scheme.signals, self._job.problem, scheme.seed)
+        return m.Grant(grant_id, slot, tasks, rows, scheme.signals, self._job.problem, scheme.seed)
 
 
 class PoolPlacement(Placement):
     scheme: Pool
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: JobSpec) -> None:
         scheme, problem = job.scheme, job.problem
         answer = max(
             job.largest_answer, (problem.features + 1) * (problem.classes if problem.classes > 2 else 1)
@@ -127,9 +127,9 @@ class PoolPlacement(Placement):
     def can_finish(self, loaded: Mapping[int, Collection[int]]) -> bool:
         return len(set[int]().union(*loaded.values())) == self.scheme.groups
 
-    def grant(self, lease: int, slot: int) -> m.Grant:
+    def grant(self, grant_id: int, slot: int) -> m.Grant:
         tasks, pool = self.tasks(self.holdings(slot)), (self.tasks_per_shard, len(self.own(slot)))
-        return m.Grant(lease, slot, tasks, (), True, self._job.problem, self.scheme.seed, (), *pool)
+        return m.Grant(grant_id, slot, tasks, (), True, self._job.problem, self.scheme.seed, (), *pool)
 
     def spread(self, zones: Mapping[int, str]) -> None:
         """Place the copies on these slots, in different zones where possible. "" is a zone not yet known.
@@ -169,5 +169,5 @@ class PoolPlacement(Placement):
                     self._holdings[slot].append(group)
 
 
-def place(job: Job) -> RingPlacement | PoolPlacement:
+def place(job: JobSpec) -> RingPlacement | PoolPlacement:
     return RingPlacement(job, job.scheme) if isinstance(job.scheme, RingScheme) else PoolPlacement(job)

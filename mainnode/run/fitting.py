@@ -17,7 +17,7 @@ from nestcore.queries import task_for
 from nestcore.queries.hessian import hessian_query
 from nestcore.schemes import make_scheme
 
-from ..cluster.instructions import Announce, Job
+from ..cluster.instructions import Announce, JobSpec
 from ..cluster.round import Outcome
 from ..loading.dataset import Dataset
 from ..observer import Observer
@@ -161,7 +161,7 @@ def open_job(
     requires: Collection[str] = (),
     largest_answer: int = 0,
 ) -> Iterator[OpenJob]:
-    """The last two arguments are for queries of the caller's own, and are those of `Job`."""
+    """The last two arguments are for queries of the caller's own, and are those of `JobSpec`."""
 
     def announce(announcement: Announce) -> None:
         for observer in observers:
@@ -176,7 +176,7 @@ def open_job(
     if settings.optimizer in ("auto", "newton") and math.prod(shape) <= MOST_COEFFICIENTS:
         largest_answer = max(largest_answer, hessian_query(shape).size)
     scheme = make_scheme(settings.scheme, settings.workers, settings.tolerance, settings.seed)
-    job = Job(scheme, dataset.chunks, problem, settings.wait_timeout, frozenset(needed), largest_answer)
+    job = JobSpec(scheme, dataset.chunks, problem, settings.wait_timeout, frozenset(needed), largest_answer)
     with dataset.offered(server.data), server.running(job, announce):
         yield OpenJob(server, dataset, problem, observers, position or Position.at_zero(dataset))
 

@@ -28,7 +28,7 @@ from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import server_options
 from nestcore.wire.codec import SERVICE
 
-from ..cluster.instructions import Announce, Job
+from ..cluster.instructions import Announce, JobSpec
 from ..cluster.membership import WorkerView
 from ..cluster.round import Outcome
 from .service import ClusterService
@@ -136,7 +136,7 @@ class Server:
 
     def open_round(self) -> tuple[int, float, list[int]] | None:
         """The number of the round under way, its age in seconds, and each slot's finished tasks."""
-        if not (rounds := self._service.coordinator.rounds) or not (round := rounds.round):
+        if not (scheduler := self._service.coordinator.scheduler) or not (round := scheduler.round):
             return None
         return round.number, time.monotonic() - round.started_at, [len(s.progress_s) for s in round.slots]
 
@@ -146,10 +146,10 @@ class Server:
         return [member.name for member in members if ability not in member.abilities]
 
     @contextlib.contextmanager
-    def running(self, job: Job, announce: Callable[[Announce], None]) -> Iterator[None]:
+    def running(self, job: JobSpec, announce: Callable[[Announce], None]) -> Iterator[None]:
         """Hand out the job's slots. `announce` is called on the background thread."""
 
-        async def switch(job: Job | None) -> None:
+        async def switch(job: JobSpec | None) -> None:
             self._service.set_job(job, announce)
 
         while not self._outcomes.empty():  # an interrupted job may have left one

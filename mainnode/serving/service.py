@@ -23,7 +23,7 @@ from nestcore.wire.codec import SERVICE, decode_reports, encode_in_pieces, encod
 from nestcore.wire.pieces import Joiner
 
 from ..cluster.coordinator import Coordinator
-from ..cluster.instructions import Announce, Deliver, Expel, Instruction, Job, Send
+from ..cluster.instructions import Announce, Deliver, Expel, Instruction, JobSpec, Send
 from ..cluster.membership import Member
 from ..cluster.round import Outcome
 from ..loading.service import DataService
@@ -73,7 +73,7 @@ class ClusterService:
         }
         return grpc.method_handlers_generic_handler(SERVICE, calls)
 
-    def set_job(self, job: Job | None, announce: Callable[[Announce], None]) -> None:
+    def set_job(self, job: JobSpec | None, announce: Callable[[Announce], None]) -> None:
         self._announce, self._last_encoded = announce, (None, [])
         self._execute(self.coordinator.job_changed(job, monotonic()))
 
@@ -90,8 +90,8 @@ class ClusterService:
             link.send(shutdown, 0)
 
     def _execute(self, instructions: list[Instruction]) -> None:
-        rounds = self.coordinator.rounds
-        replies = MOST_GROUPS_PER_SHARD + (rounds.job.scheme.depth + 1 if rounds else 0)
+        scheduler = self.coordinator.scheduler
+        replies = MOST_GROUPS_PER_SHARD + (scheduler.job.scheme.depth + 1 if scheduler else 0)
         for instruction in instructions:
             match instruction:
                 case Send():

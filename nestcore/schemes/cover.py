@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
-from nestcore.schemes.ring import Piece, Plan, RingScheme, Weights
+from nestcore.schemes.ring import Combination, Plan, RingScheme, Weights
 
 
 class Cover(RingScheme):
@@ -33,16 +33,16 @@ class Cover(RingScheme):
         counts[position % n] = end - position
         return counts
 
-    def decode(self, pieces: Collection[Piece]) -> Weights | None:
+    def decode(self, combinations: Collection[Combination]) -> Weights | None:
         n = self.workers
-        if sum(tasks for _, tasks in pieces) < n:
+        if sum(tasks for _, tasks in combinations) < n:
             return None
         lengths: dict[int, list[int]] = {}
-        for slot, tasks in pieces:
+        for slot, tasks in combinations:
             lengths.setdefault(slot, []).append(tasks)
-        # Pieces of several plans may be mixed, so look for any that tile the ring exactly.
+        # Combinations of several plans may be mixed, so look for any that tile the ring exactly.
         for start in range(-self.tolerance, 1):
-            tilings: dict[int, tuple[Piece, ...]] = {start: ()}
+            tilings: dict[int, tuple[Combination, ...]] = {start: ()}
             for position in range(start, start + n):
                 if position in tilings:
                     for tasks in lengths.get(position % n, ()):

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
-from nestcore.schemes.ring import IllConditionedError, Piece, Plan, RingScheme, Weights
+from nestcore.schemes.ring import Combination, IllConditionedError, Plan, RingScheme, Weights
 
 if TYPE_CHECKING:
     from nestcore.batch import Floats
@@ -34,12 +34,12 @@ class Nested(RingScheme):
                 return Plan({slot: layer + 1 for slot, count in enumerate(done) if count > layer}, layer + 1)
         return None
 
-    def decode(self, pieces: Collection[Piece]) -> Weights | None:
+    def decode(self, combinations: Collection[Combination]) -> Weights | None:
         ill_conditioned = False
         for layer in self._layers:
-            if len(pieces) < self.workers - layer:
+            if len(combinations) < self.workers - layer:
                 continue
-            responders = frozenset(slot for slot, tasks in pieces if tasks == layer + 1)
+            responders = frozenset(slot for slot, tasks in combinations if tasks == layer + 1)
             if len(responders) >= self.workers - layer:
                 if weights := self._weights(layer, responders):
                     return weights

@@ -13,14 +13,14 @@ from nestcore.schemes.base import Scheme
 if TYPE_CHECKING:
     from nestcore.batch import Floats
 
-Piece: TypeAlias = tuple[int, int]
+Combination: TypeAlias = tuple[int, int]
 """(slot, tasks): that slot's combination of its first `tasks` partial gradients."""
-Weights: TypeAlias = dict[Piece, float]
-"""The pieces that, so weighted, add up to the full gradient."""
+Weights: TypeAlias = dict[Combination, float]
+"""The combinations that, so weighted, add up to the full gradient."""
 
 
 class IllConditionedError(Exception):
-    """Enough pieces are there, but their weights cannot be had to the promised precision."""
+    """Enough combinations are there, but their weights cannot be had to the promised precision."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,5 +47,5 @@ class RingScheme(Scheme):
         """Whom to ask for what, given each slot's finished tasks. None while the round must go on."""
 
     @abstractmethod
-    def decode(self, pieces: Collection[Piece]) -> Weights | None:
-        """None while the pieces do not suffice."""
+    def decode(self, combinations: Collection[Combination]) -> Weights | None:
+        """None while the combinations do not suffice."""

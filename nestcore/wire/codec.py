@@ -125,13 +125,13 @@ def encode_reports(reports: Iterable[m.Report]) -> bytes:
                 if report.total:
                     body.start, body.total = report.start, report.total
             case m.Ready():
-                entry.ready.lease, entry.ready.partial = report.lease, report.loaded is not None
+                entry.ready.lease, entry.ready.partial = report.grant_id, report.loaded is not None
                 entry.ready.loaded.extend(report.loaded or ())
             case m.Failure():
                 failure = entry.failure
                 failure.cause, failure.lease, failure.round = (
                     _CAUSES[report.cause],
-                    report.lease,
+                    report.grant_id,
                     report.round,
                 )
                 failure.text = report.text.encode(errors="backslashreplace").decode()
@@ -195,7 +195,7 @@ def parse(data: bytes, into: Message) -> None:
 
 def _pack_grant(grant: m.Grant, into: pb.Grant) -> None:
     problem = grant.problem
-    into.lease, into.slot, into.signals, into.seed = grant.lease, grant.slot, grant.signals, grant.seed
+    into.lease, into.slot, into.signals, into.seed = grant.grant_id, grant.slot, grant.signals, grant.seed
     into.features, into.classes = problem.features, problem.classes
     into.loss, into.loss_options = problem.loss, _pack_json(problem.options)
     into.shards.extend(pb.Shard(digest=shard.digest, size=shard.size) for shard in grant.shards)

@@ -13,7 +13,7 @@ from nestcore import messages as m
 from nestcore.delays import Faults
 from nestcore.schemes import make_scheme
 from nestgrad.mainnode.cluster.coordinator import Coordinator
-from nestgrad.mainnode.cluster.instructions import Announce, Deliver, Expel, Job, Send
+from nestgrad.mainnode.cluster.instructions import Announce, Deliver, Expel, JobSpec, Send
 from nestgrad.mainnode.serving.mailbox import Mailbox
 from nestgrad.worker.tasks import InjectedCrashError, TaskLoop
 
@@ -90,7 +90,7 @@ class Process:
             self.tasks = self.wake_token = self.wanted = None
         else:
             if isinstance(order, m.Grant):
-                self.lease, self.slot, self.loaded, self.wake_token = order.lease, order.slot, {}, None
+                self.grant_id, self.slot, self.loaded, self.wake_token = order.grant_id, order.slot, {}, None
                 self.tasks = TaskLoop(order, self.loaded, self)
             self.wanted = order.tasks
             self.held &= {chunk.key for task in order.tasks.values() for chunk in task}
@@ -115,7 +115,7 @@ class Process:
                 self.later(self.load_s * len(missing), self.load, wanted, missing)
                 break
             self.loaded.setdefault(number, self.task(chunks))
-        self.advance([m.Ready(self.lease, tuple(self.loaded))] if self.loaded else [])
+        self.advance([m.Ready(self.grant_id, tuple(self.loaded))] if self.loaded else [])
 
     def task(self, chunks):
         rows = sum_of(tuple(chunk.key for chunk in chunks))
@@ -204,7 +204,9 @@ class World:
         self.faults, self.latency_s = faults or Faults(delay_shift=0.01), latency_s
         chunks = chunks or workers * (8 if self.scheme.pooled else 1)
         self.load_s = load_s or LOAD_S * workers / chunks
-        self.job = Job(self.scheme, tuple(m.Chunk(str(i), 1) for i in range(chunks)), m.Problem(1, 2), wait_s)
+        self.job = JobSpec(
+            self.scheme, tuple(m.Chunk(str(i), 1) for i in range(chunks)), m.Problem(1, 2), wait_s
+        )
         self.total = PARTIALS[:chunks].sum(axis=0)
         self.query, self.in_task = m.GRADIENT, lambda process, assign: None
         self.now, self.events, self.serial = 0.0, [], itertools.count()

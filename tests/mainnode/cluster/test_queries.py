@@ -71,7 +71,7 @@ def test_a_released_worker_is_refused_by_name_for_a_pool():
 
 def fail_to_load(world, slot, cause):
     process = world.holder(slot)
-    process.stream.to_main([m.Failure(cause, "the file changed", process.lease)])
+    process.stream.to_main([m.Failure(cause, "the file changed", process.grant_id)])
 
 
 def test_a_lasting_load_error_fails_the_round_although_the_others_could_finish():

@@ -16,7 +16,7 @@ from nestcore.messages import Problem, Query
 from nestcore.schemes import SCHEMES, make_scheme
 from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import SILENCE_LIMIT_S
-from nestgrad.mainnode.cluster.instructions import Job
+from nestgrad.mainnode.cluster.instructions import JobSpec
 from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.serving.server import Server
 from tests.support import wait_until
@@ -60,7 +60,7 @@ class Cluster:
 
     def job(self, name="nested", workers=2, announce=None, **options):
         self.heard.clear()
-        job = Job(make_scheme(name, workers, 1), self.dataset.chunks, Problem(1, 2, options=options), 60)
+        job = JobSpec(make_scheme(name, workers, 1), self.dataset.chunks, Problem(1, 2, options=options), 60)
         return self.server.running(job, announce or self.heard.append)
 
     def ask(self, order, size=1, answer=3):

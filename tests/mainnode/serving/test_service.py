@@ -13,7 +13,7 @@ from nestcore.schemes import make_scheme
 from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import client_options
 from nestcore.wire.codec import SERVICE, decode_order, encode_reports
-from nestgrad.mainnode.cluster.instructions import Job
+from nestgrad.mainnode.cluster.instructions import JobSpec
 from nestgrad.mainnode.serving.server import Server
 
 VECTOR = np.array([1.0, 2.0, 3.0])
@@ -32,7 +32,7 @@ class Peer:
 
     def take_slot(self):
         self.send(m.Join(str(id(self)), "peer"))
-        self.send(m.Ready(self.expect(m.Grant).lease))
+        self.send(m.Ready(self.expect(m.Grant).grant_id))
         self.expect(m.Assign)
         return self
 
@@ -45,7 +45,7 @@ class Peer:
 @pytest.fixture
 def dial():
     """Makes peers of a one-slot job in round 5. Afterwards an honest one must still be able to end it."""
-    job = Job(make_scheme("nested", 1, 0), (m.Chunk("a", 0),), m.Problem(1, 2), wait_timeout_s=30)
+    job = JobSpec(make_scheme("nested", 1, 0), (m.Chunk("a", 0),), m.Problem(1, 2), wait_timeout_s=30)
     peers = []
     with (
         contextlib.closing(Server(Address("127.0.0.1", 0), Access())) as server,
