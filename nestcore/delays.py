@@ -8,6 +8,7 @@ import random
 from dataclasses import dataclass, fields
 
 from nestcore.errors import InputError
+from nestcore.pickles import loads_released_pickles
 from nestcore.wording import counted, quoted
 
 
@@ -21,6 +22,7 @@ class Draw:
     task_delays_s: tuple[float, ...]
 
 
+@loads_released_pickles
 @dataclass(frozen=True)
 class Faults:
     """Injected faults, all off by default. Times are in seconds and the rate is per second."""

@@ -10,6 +10,7 @@ from typing import Any
 
 from nestcore.limits import MAX_WORKERS
 from nestcore.messages import GRADIENT
+from nestcore.pickles import loads_released_pickles
 from nestcore.records.files import PLAIN_ROUND_FORMAT, ROUND_FORMAT
 from nestcore.records.reading import (
     Record,
@@ -54,6 +55,7 @@ class Event:
     slot: int | None
 
 
+@loads_released_pickles
 @dataclass(frozen=True, slots=True)
 class Round:
     """`time` is Unix time; the other times count from the first `Assign`."""

@@ -6,12 +6,14 @@ from pathlib import Path
 
 from nestcore.delays import Faults
 from nestcore.errors import InputError
+from nestcore.pickles import loads_released_pickles
 from nestcore.records.faults import ChaosFault, read_faults
 from nestcore.records.files import RunFiles
 from nestcore.records.rounds import Layout, Round, read_rounds
 from nestcore.records.summary import Outcome, read_description, read_summary
 
 
+@loads_released_pickles
 @dataclass(frozen=True, slots=True)
 class Run:
     """`scheme`, `workers` and `tolerance` are those of the latest start. Each round has its own `layout`."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from nestcore.delays import Faults
 from nestcore.errors import InputError
+from nestcore.pickles import loads_released_pickles
 from nestcore.records.files import RUN_FORMAT
 from nestcore.records.reading import (
     Check,
@@ -44,6 +45,7 @@ class Description:
         return Layout.read(Record(self.settings, "the settings"))
 
 
+@loads_released_pickles
 @dataclass(frozen=True, slots=True)
 class Tuning:
     """The cross-validation that chose the penalty."""
@@ -59,6 +61,7 @@ class Tuning:
     best_C: float
 
 
+@loads_released_pickles
 @dataclass(frozen=True, slots=True)
 class Outcome:
     converged: bool

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from nestcore.delays import Faults
 from nestcore.errors import InputError
 from nestcore.limits import MAX_WORKERS
+from nestcore.pickles import loads_released_pickles
 from nestgrad.analysis.latency import POOLED, SCHEMES, RoundTime
 from nestgrad.analysis.simulation import affordable_rounds
 
@@ -18,6 +19,7 @@ _HASTE = 3
 """A plan simulates this many times fewer rounds. All tolerances meet the same draws, so their order holds."""
 
 
+@loads_released_pickles
 @dataclass(frozen=True, slots=True)
 class Candidate:
     scheme: str

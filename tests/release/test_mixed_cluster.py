@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
 
-from tests.support import read_json
+from tests.support import nestgrad, read_json
 
 
 @pytest.mark.parametrize(
@@ -22,14 +22,40 @@ def test_a_mixed_cluster_reaches_the_optimum(services, release, old_main, old_wo
     np.testing.assert_allclose(read_json(services.out / "model.json")["coef"], expected.coef_, atol=1e-4)
 
 
+@pytest.mark.parametrize("read_by", ["mainnode", "workers"])
+@pytest.mark.parametrize("old_main", [False, True])
+def test_a_mixed_cluster_tunes_a_family_on_text_columns(services, second_release, table, old_main, read_by):
+    job = [table, "--label", "claims", "--family", "poisson", "--offset", "log_years", "--C", "0.1,10"]
+    job += ["--folds", 2, "--standard-errors", "--workers", 2]
+    nestgrad("train", *job, "--out", services.folder / "today")
+    job += [
+        "--read-by",
+        read_by,
+        "--scheme",
+        "pool",
+        "--linger",
+        20,
+        "--listen",
+        f"127.0.0.1:{services.port}",
+    ]
+    old = {"program": second_release.program}
+    main = services.start("mainnode", *job, "--out", services.out, **(old if old_main else {}))
+    root = "--data-root", table.parent
+    workers = services.workers(1, *root, **old) + services.workers(1, *root)
+    assert [worker.wait(120) for worker in workers] == [0, 0], main.log()
+    mixed, today = (read_json(out / "summary.json") for out in (services.out, services.folder / "today"))
+    assert mixed["converged"]
+    assert mixed["objective"] == pytest.approx(today["objective"], abs=1e-10)
+
+
 @pytest.mark.parametrize(
     "option",
     [["--scheme", "pool"], ["--optimizer", "newton"], ["--family", "poisson"], ["--standard-errors"]],
     ids=" ".join,
 )
-def test_an_option_that_cannot_fall_back_refuses_a_released_worker_by_name(services, release, option):
+def test_an_option_that_cannot_fall_back_refuses_a_released_worker_by_name(services, first_release, option):
     main = services.main_node("--workers", 1, *option)
-    (old,) = services.workers(1, "--name", "veteran", program=release.program)
+    (old,) = services.workers(1, "--name", "veteran", program=first_release.program)
     assert old.wait(120) == 1
     assert "upgrade its nestgrad" in old.log()
     services.workers(1)
