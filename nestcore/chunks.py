@@ -3,20 +3,26 @@
 The two are cut independently, so that fine chunks do not make the kernel's blocks small.
 
 A segment is a header (rows, the layout, flags) and then little-endian arrays, each padded to
-64 bytes: labels, any weights, offsets and folds, and the features. The layout is the number of entries of a
-CSR matrix, or says that the block is dense, by rows or by columns. A worker uses segments in place.
+64 bytes: labels, any weights, offsets, folds and clusters, and the features. The layout is the number of
+entries of a CSR matrix, or says that the block is dense, by rows or by columns, or coded. A worker uses
+segments in place.
+
+Coded features are the counts of numeric and of text columns; the feature of each numeric one; each text
+column's first feature, its number of levels and whether it has factors; the numbers by columns; and each text
+column's codes and any factors. A code takes 1, 2 or 4 bytes, by the number of levels.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nestcore.batch import Batch, sparse_view
+from nestcore.batch import Batch, Matrix, sparse_view
 from nestcore.errors import ProtocolError
 from nestcore.losses.kernel import blocks_of
+from nestcore.matrices.coded import CodedMatrix, Codes, code_type
 from nestcore.messages import Chunk
 
 Buffers: TypeAlias = list[bytes | memoryview]
@@ -25,8 +31,8 @@ ALIGNMENT = 64
 FEWEST_CHUNKS, MOST_CHUNKS = 256, 2048
 """One for each worker of the largest cluster, and eight."""
 _ROWS_PER_CHUNK = 16
-_BY_ROWS, _BY_COLUMNS = -1, -2
-_EXTRAS = {"weights": (1, "<f8"), "offsets": (2, "<f8"), "folds": (4, "<i4")}
+_BY_ROWS, _BY_COLUMNS, _CODED = -1, -2, -3
+_EXTRAS = {"weights": (1, "<f8"), "offsets": (2, "<f8"), "folds": (4, "<i4"), "clusters": (8, "<i4")}
 """Each optional array, its flag and its type. The first release knows only the weights."""
 _TALL = 128
 """From this many rows a block is stored by columns, which BLAS streams from memory a fifth faster."""
@@ -86,7 +92,7 @@ def segments_of(batch: Batch, classes: int) -> Iterator[Batch]:
 def contiguous(batch: Batch) -> Batch:
     """Dense features as float64 in the layout of a segment, copied only if they are not."""
     matrix, order = batch.features, "F" if batch.rows >= _TALL else "C"
-    if batch.is_sparse or (matrix.dtype == np.float64 and matrix.flags[order]):
+    if not isinstance(matrix, np.ndarray) or (matrix.dtype == np.float64 and matrix.flags[order]):
         return batch
     features = np.empty(matrix.shape, order="F") if order == "F" else np.empty(matrix.shape)
     step = max(1, _CACHED_VALUES // max(1, matrix.shape[1])) if matrix.flags.c_contiguous else batch.rows
@@ -97,27 +103,59 @@ def contiguous(batch: Batch) -> Batch:
 
 def segment_buffers(segment: Batch, classes: int) -> Buffers:
     """The bytes of one segment: each array, and then its padding."""
-    features = segment.features
-    layout = len(features.data) if segment.is_sparse else _BY_COLUMNS if segment.rows >= _TALL else _BY_ROWS
+    layout, feature_arrays = _laid_out(segment.features)
     extras = {name: entry for name, entry in _EXTRAS.items() if getattr(segment, name) is not None}
     header = (segment.rows, layout, sum(flag for flag, _ in extras.values()))
     arrays: list[tuple[Any, str]] = [(header, "<i8"), (segment.labels, "<i4" if classes else "<f8")]
     arrays += [(getattr(segment, name), dtype) for name, (_, dtype) in extras.items()]
-    if segment.is_sparse:
-        arrays += [(features.data, "<f8"), (features.indices, "<i4"), (features.indptr, "<i4")]
-    else:
-        arrays.append((features.T if layout == _BY_COLUMNS else features, "<f8"))
     buffers: Buffers = []
-    for values, dtype in arrays:
+    for values, dtype in arrays + feature_arrays:
         array = np.ascontiguousarray(values, dtype).reshape(-1)
         buffers += [array.view(np.uint8).data, bytes(-array.nbytes % ALIGNMENT)]
     return buffers
 
 
-def encode_segments(batch: Batch, classes: int) -> Iterator[bytes]:
-    """For the wire: a segment for each block of the kernel, as the first release's workers need them."""
-    for segment in blocks_of(batch, classes):
+def _laid_out(features: Matrix) -> tuple[int, list[tuple[Any, Any]]]:
+    """The layout, and the arrays with their types."""
+    if isinstance(features, np.ndarray):
+        is_tall = len(features) >= _TALL
+        return _BY_COLUMNS if is_tall else _BY_ROWS, [(features.T if is_tall else features, "<f8")]
+    if not isinstance(features, CodedMatrix):
+        return len(features.data), [
+            (features.data, "<f8"),
+            (features.indices, "<i4"),
+            (features.indptr, "<i4"),
+        ]
+    texts = features.texts
+    arrays: list[tuple[Any, Any]] = [
+        ((len(features.number_features), len(texts)), "<i4"),
+        (features.number_features, "<i4"),
+        ([(text.features.start, len(text.features), text.factors is not None) for text in texts], "<i4"),
+        (features.numbers.T, "<f8"),
+    ]
+    for text in texts:
+        arrays.append((text.codes, code_type(len(text.features))))
+        arrays += [] if text.factors is None else [(text.factors, "<f8")]
+    return _CODED, arrays
+
+
+def encode_segments(batch: Batch, classes: int, codes: bool = False) -> Iterator[bytes]:
+    """For the wire: a segment for each block of the kernel, as the first release's workers need them.
+
+    Without `codes`, the rows are as the releases before codes understand them.
+    """
+    if codes and isinstance(batch.features, CodedMatrix):
+        yield b"".join(segment_buffers(batch, classes))
+        return
+    for segment in blocks_of(without_codes(batch), classes):
         yield b"".join(segment_buffers(segment, classes))
+
+
+def without_codes(batch: Batch) -> Batch:
+    features = batch.features
+    return (
+        replace(batch, features=features.one_hot().features) if isinstance(features, CodedMatrix) else batch
+    )
 
 
 def allocate(size: int) -> NDArray[np.uint8]:
@@ -128,10 +166,10 @@ def allocate(size: int) -> NDArray[np.uint8]:
 
 
 def decode_chunk(content: NDArray[np.uint8], features: int, classes: int) -> list[Batch]:
-    """Views of `content`. Indices are checked, since SciPy's products trust them."""
+    """Views of `content`. Indices and codes are checked, since the products trust them."""
     position = 0
 
-    def take(count: int, dtype: str) -> NDArray[Any]:
+    def take(count: int, dtype: Any) -> NDArray[Any]:
         nonlocal position
         size = count * np.dtype(dtype).itemsize
         if count < 0 or position + size > len(content):
@@ -150,6 +188,8 @@ def decode_chunk(content: NDArray[np.uint8], features: int, classes: int) -> lis
             matrix = take(rows * features, "<f8").reshape(rows, features)
         elif layout == _BY_COLUMNS:
             matrix = take(rows * features, "<f8").reshape(features, rows).T
+        elif layout == _CODED:
+            matrix = _decode_coded(take, rows, features)
         else:
             data, indices, offsets = take(layout, "<f8"), take(layout, "<i4"), take(rows + 1, "<i4")
             ordered = offsets[0] == 0 and offsets[-1] == layout and (offsets[1:] >= offsets[:-1]).all()
@@ -159,6 +199,21 @@ def decode_chunk(content: NDArray[np.uint8], features: int, classes: int) -> lis
             raise ProtocolError("a chunk with a label or an index out of range")
         batches.append(Batch(matrix, labels, **extras))
     return batches
+
+
+def _decode_coded(take: Callable[[int, Any], NDArray[Any]], rows: int, width: int) -> CodedMatrix:
+    numeric, text_columns = take(2, "<i4").tolist()
+    number_features = take(numeric, "<i4").astype(np.intp)
+    columns = take(3 * text_columns, "<i4").reshape(-1, 3).tolist()
+    numbers, texts = take(rows * numeric, "<f8").reshape(numeric, rows).T, []
+    valid = _all_below(number_features, width)
+    for start, levels, has_factors in columns:
+        codes = take(rows, code_type(levels))
+        valid = valid and 0 <= start <= width - levels and _all_below(codes, levels)
+        texts.append(Codes(codes, range(start, start + levels), take(rows, "<f8") if has_factors else None))
+    if not valid:
+        raise ProtocolError("a chunk with a code or a column out of range")
+    return CodedMatrix(numbers, number_features, tuple(texts), width)
 
 
 def _all_below(values: NDArray[Any], limit: int) -> bool:

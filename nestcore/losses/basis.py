@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from nestcore.batch import Floats, Matrix
+from nestcore.matrices import DesignMatrix, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,25 +40,9 @@ class Basis:
     def is_plain(self) -> bool:
         return not (len(self.centred) or len(self.mixed))
 
-    def apply(self, matrix: Matrix) -> Matrix:
-        if isinstance(matrix, np.ndarray):
-            matrix = matrix.copy(order="K")
-            matrix[:, self.centred] -= self.centres
-            if len(self.mixed):
-                matrix[:, self.mixed] = matrix @ self.mixtures[:-1] + self.mixtures[-1]
-            return matrix
+    def apply(self, matrix: DesignMatrix) -> DesignMatrix:
         if len(self.centred):
-            matrix = _replaced(matrix, self.centred, matrix[:, self.centred].toarray() - self.centres)
+            matrix = matrix.with_columns(self.centred, matrix.columns(self.centred) - self.centres)
         if len(self.mixed):
-            matrix = _replaced(matrix, self.mixed, matrix @ self.mixtures[:-1] + self.mixtures[-1])
+            matrix = matrix.with_columns(self.mixed, matrix.times(self.mixtures[:-1]).T + self.mixtures[-1])
         return matrix
-
-
-def _replaced(matrix: Matrix, columns: NDArray[np.intp], values: Floats) -> Matrix:
-    from scipy.sparse import csr_array
-
-    kept = csr_array(
-        (matrix.data * ~np.isin(matrix.indices, columns), matrix.indices, matrix.indptr), matrix.shape
-    )
-    starts = len(columns) * np.arange(len(values) + 1)
-    return kept + csr_array((values.ravel(), np.tile(columns, len(values)), starts), matrix.shape)
