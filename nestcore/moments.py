@@ -1,9 +1,14 @@
 """What the optimisers know of the rows before the first round, gathered batch by batch."""
 
-import numpy as np
+from typing import Any
 
-from nestcore.batch import Batch, Floats
+import numpy as np
+from numpy.typing import NDArray
+
+from nestcore.batch import Batch, Floats, Matrix
 from nestcore.errors import ProtocolError
+from nestcore.matrices import CodedMatrix
+from nestcore.matrices.base import Positions
 
 _PIECE_NUMBERS = 64 * 1024
 """A dense batch is crossed five times, so it is taken in pieces that stay in the processor's cache."""
@@ -28,6 +33,8 @@ class Moments:
         self.label_mean = 0.0
         """Of labels that are quantities."""
         self.offset_mean = 0.0
+        self.level_groups: list[range] = []
+        """The features of each text column. They come from the encoding, and are not sent with the rest."""
         self._squares: Floats = np.zeros(features)
         """The weighted sum of squared distances from the mean."""
         self._label_squares = self._offset_squares = 0.0
@@ -60,33 +67,58 @@ class Moments:
             part.offset_mean = float(weights @ batch.offsets) / part.total_weight
             part._offset_squares = float(weights @ (batch.offsets - part.offset_mean) ** 2)
         # Squares are of distances from the batch's own mean: raw ones would drown a timestamp.
-        (part._measure_sparse if batch.is_sparse else part._measure_dense)(batch, weights)
+        if isinstance(batch.features, CodedMatrix):
+            part._measure_coded(batch.features, weights, batch.weights is None)
+        elif batch.is_sparse:
+            part._measure_sparse(batch.features, weights)
+        else:
+            part._measure_dense(batch.features, weights, batch.weights is None)
         self.merge(part)
 
-    def _measure_dense(self, batch: Batch, weights: Floats) -> None:
-        matrix, step = batch.features, max(8, _PIECE_NUMBERS // batch.rows)
-        for start in range(0, len(self.mean), step):
-            columns = slice(start, start + step)
-            piece = matrix[:, columns]
+    def _measure_dense(
+        self, matrix: Floats, weights: Floats, all_ones: bool, features: Positions | None = None
+    ) -> None:
+        step = max(8, _PIECE_NUMBERS // len(matrix))
+        for start in range(0, matrix.shape[1], step):
+            own = slice(start, start + step)
+            piece, columns = matrix[:, own], own if features is None else features[own]
             mean = self.mean[columns] = (weights @ piece) / self.total_weight
             self.lowest[columns], self.highest[columns] = piece.min(axis=0), piece.max(axis=0)
             distances = piece - mean
-            if batch.weights is None:
+            if all_ones:
                 self._squares[columns] = np.vecdot(distances.T, distances.T)
             else:
                 self._squares[columns] = weights @ np.square(distances, out=distances)
 
-    def _measure_sparse(self, batch: Batch, weights: Floats) -> None:
-        matrix, width, weight = batch.features, len(self.mean), self.total_weight
-        columns, values = matrix.indices.astype(np.intp), matrix.data
+    def _measure_coded(self, matrix: CodedMatrix, weights: Floats, all_ones: bool) -> None:
+        for text in matrix.texts:
+            if text.factors is not None:
+                self._measure_entries(text.span, text.codes, text.factors.astype(np.float64), weights)
+                continue
+            counts = np.bincount(text.codes, minlength=len(text.features))
+            sums = counts if all_ones else np.bincount(text.codes, weights, len(text.features))
+            shares = self.mean[text.span] = sums / sums.sum()
+            self._squares[text.span] = sums * (1 - shares)
+            self.lowest[text.span], self.highest[text.span] = counts == len(weights), counts > 0
+        self._measure_dense(matrix.numbers, weights, all_ones, matrix.number_features)
+
+    def _measure_sparse(self, matrix: Matrix, weights: Floats) -> None:
         entry_weights = np.repeat(weights, np.diff(matrix.indptr))
-        mean = self.mean = np.bincount(columns, entry_weights * values, width) / weight
+        self._measure_entries(slice(0, len(self.mean)), matrix.indices, matrix.data, entry_weights)
+
+    def _measure_entries(
+        self, span: slice, places: NDArray[Any], values: Floats, entry_weights: Floats
+    ) -> None:
+        """Of features that are zero but for these entries."""
+        columns, width, weight = places.astype(np.intp), span.stop - span.start, self.total_weight
+        mean = self.mean[span] = np.bincount(columns, entry_weights * values, width) / weight
         stored = np.bincount(columns, entry_weights * (values - mean[columns]) ** 2, width)
         weight_of_zeros = weight - np.bincount(columns, entry_weights, width)
-        self._squares = stored + np.where(weight_of_zeros > 1e-12 * weight, weight_of_zeros, 0.0) * mean**2
-        self.lowest[:] = self.highest[:] = 0.0
-        np.minimum.at(self.lowest, columns, values)
-        np.maximum.at(self.highest, columns, values)
+        weight_of_zeros[weight_of_zeros <= 1e-12 * weight] = 0.0
+        self._squares[span] = stored + weight_of_zeros * mean**2
+        self.lowest[span] = self.highest[span] = 0.0
+        np.minimum.at(self.lowest[span], columns, values)
+        np.maximum.at(self.highest[span], columns, values)
 
     def merge(self, other: "Moments") -> None:
         """Take in the rows that `other` describes."""

@@ -112,6 +112,7 @@ def fit_model(
     shape = theta_shape(dataset.features, dataset.classes)
     size = math.prod(shape)
     _check(dataset, settings, encoding, size)
+    dataset.moments.level_groups = encoding.level_groups if encoding else []
     answers = {"query:folds": largest_answer(shape, len(search.training))} if search else {}
     if settings.standard_errors:
         answers["query:information"] = size**2

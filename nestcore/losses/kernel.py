@@ -17,10 +17,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nestcore.batch import Batch, Floats, Matrix, sparse_transpose
+from nestcore.batch import Batch, Floats
 from nestcore.losses.base import Loss
 from nestcore.losses.basis import Basis
 from nestcore.losses.families import make_family
+from nestcore.matrices import CodedMatrix, DesignMatrix, stacked
 from nestcore.messages import GRADIENT, Query
 
 BLOCK_BYTES = 720 * 1024
@@ -40,7 +41,9 @@ def blocks_of(batch: Batch, classes: int) -> Iterator[Batch]:
     """Cut a batch into blocks. Cutting a dense block again leaves it whole."""
     if not batch.rows:
         return
-    width = 1.5 * len(batch.features.data) / batch.rows if batch.is_sparse else batch.features.shape[1]
+    is_coded = isinstance(batch.features, CodedMatrix)
+    width = batch.features.nbytes / 8 / batch.rows if is_coded else batch.features.size / batch.rows
+    width *= 1.5 if batch.is_sparse else 1
     row_bytes = 8 * (width + 4 * theta_shape(0, classes)[1])
     rows = max(_MIN_BLOCK_ROWS, int(BLOCK_BYTES / row_bytes) // 8 * 8)
     if batch.is_sparse:  # a block pays for every column, so it should have a few entries for each
@@ -52,27 +55,13 @@ def blocks_of(batch: Batch, classes: int) -> Iterator[Batch]:
 
 @dataclass(frozen=True, slots=True)
 class Block:
-    features: Matrix
-    transposed: Matrix | None
-    """None for a wide sparse block: it touches few columns, and a product would write them all."""
+    matrix: DesignMatrix
     rows: slice
     """Its place in the stride."""
 
-    @classmethod
-    def of(cls, matrix: Matrix, rows: slice) -> "Block":
-        if isinstance(matrix, np.ndarray):
-            return cls(matrix, matrix.T, rows)
-        is_wide = matrix.shape[1] > 4 * len(matrix.data)
-        return cls(matrix, None if is_wide else sparse_transpose(matrix), rows)
-
-    def add_product(self, values: Floats, total: Floats) -> None:
-        """total += Xᵀ·values, for values in the shape of predictors and a total in that of coefficients."""
-        if self.transposed is not None:
-            total += self.transposed @ values.T
-            return
-        matrix, counts = self.features, np.diff(self.features.indptr)
-        for column, target in zip(np.atleast_2d(values), np.atleast_2d(total.T), strict=True):
-            np.add.at(target, matrix.indices, matrix.data * np.repeat(column, counts))
+    @property
+    def features(self) -> Any:
+        return self.matrix.features
 
 
 def parts_of(theta: Floats) -> tuple[Floats, Floats]:
@@ -92,11 +81,12 @@ class Stride:
     weights: Floats | None
     offsets: Floats | None
     folds: NDArray[np.int32] | None
+    clusters: NDArray[np.int32] | None
 
     def times(self, theta: Floats) -> Floats:
         """Xθ with the intercept, and without offsets."""
         coef, intercept = parts_of(theta)
-        products: Floats = np.concatenate([(block.features @ coef).T for block in self.blocks], axis=-1)
+        products: Floats = np.concatenate([block.matrix.times(coef) for block in self.blocks], axis=-1)
         return products + intercept
 
     def predictors(self, theta: Floats) -> Floats:
@@ -112,8 +102,20 @@ class Stride:
     def add_product(self, values: Floats, total: Floats) -> None:
         """total += [X 1]ᵀ·values, where the total has the shape of θ."""
         for block in self.blocks:
-            block.add_product(values[..., block.rows], parts_of(total)[0])
+            block.matrix.add_product(values[..., block.rows], parts_of(total)[0])
         total[-1] += values.sum(axis=-1)
+
+    def add_squares(self, values: Floats, total: Floats) -> None:
+        """The same with the square of each entry."""
+        for block in self.blocks:
+            block.matrix.add_squares(values[..., block.rows], parts_of(total)[0])
+        total[-1] += values.sum(axis=-1)
+
+    def matrix(self, taken: NDArray[np.bool_]) -> DesignMatrix:
+        """The rows that are marked, as one matrix."""
+        if taken.all():
+            return stacked([block.matrix for block in self.blocks])
+        return stacked([block.matrix.take(taken[block.rows].nonzero()[0]) for block in self.blocks])
 
     def add_gradient(self, theta: Floats, answer: Floats) -> Floats:
         """Adds the partial gradient to the start of `answer`, and returns the predictors."""
@@ -122,7 +124,8 @@ class Stride:
         all_predictors, all_slopes, all_losses = [], [], []
         for block in self.blocks:
             rows = block.rows
-            predictors = np.add((block.features @ coef).T, intercept, order="C")
+            predictors = block.matrix.times(coef)
+            predictors += intercept
             if self.offsets is not None:
                 predictors += self.offsets[rows]
             if loss.outputs > 1:  # the two results then share most of their work
@@ -130,7 +133,7 @@ class Stride:
                 all_losses.append(losses)
             else:
                 slopes = loss.slopes(predictors, targets[rows])
-            block.add_product(self.weighted(slopes, rows), coef_gradient)
+            block.matrix.add_product(self.weighted(slopes, rows), coef_gradient)
             all_predictors.append(predictors)
             all_slopes.append(slopes)
         predictors = _end_to_end(all_predictors)
@@ -158,7 +161,7 @@ class Kernel:
                 pieces, blocks, _ = self._strides[-1]
                 start = blocks[-1].rows.stop if blocks else 0
                 pieces.append(piece)
-                blocks.append(Block.of(piece.features, slice(start, start + piece.rows)))
+                blocks.append(Block(piece.matrix, slice(start, start + piece.rows)))
                 end += piece.rows
         self._kept = list(self._walk(GRADIENT)) if end - first_row <= _MOST_KEPT_ROWS else None
 
@@ -171,15 +174,15 @@ class Kernel:
         for pieces, blocks, first_row in self._strides:
             # Joined anew each time, since keeping them would add much to the memory of a narrow shard.
             targets = self.loss.targets(np.concatenate([piece.labels for piece in pieces]))
-            weights, offsets, folds = (
+            weights, offsets, folds, clusters = (
                 _joined(pieces, name, usual)
-                for name, usual in (("weights", 1), ("offsets", 0), ("folds", -1))
+                for name, usual in (("weights", 1), ("offsets", 0), ("folds", -1), ("clusters", -1))
             )
             if fold is not None:
                 weights = ~np.isin(folds, fold) * (1.0 if weights is None else weights)
             if not basis.is_plain:
-                blocks = [Block.of(basis.apply(block.features), block.rows) for block in blocks]
-            yield Stride(self.loss, blocks, first_row, targets, weights, offsets, folds)
+                blocks = [Block(basis.apply(block.matrix), block.rows) for block in blocks]
+            yield Stride(self.loss, blocks, first_row, targets, weights, offsets, folds, clusters)
 
     def steps(self, theta: Floats, query: Query = GRADIENT) -> Iterator[Floats | None]:
         """Yields None between strides, where the caller may break off, and at last the partial gradient."""

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nestcore.batch import Floats, Matrix, sparse_view
-from nestcore.losses.kernel import Block, Kernel, parts_of
+from nestcore.batch import Floats
+from nestcore.losses.kernel import Kernel
 from nestcore.messages import Query
 
 
@@ -17,18 +17,7 @@ def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | Non
     sums = np.zeros(theta.shape)
     for stride in kernel.strides(query):
         with np.errstate(all="ignore"):
-            curvatures = stride.curvatures(stride.predictors(theta))
-            for block in stride.blocks:
-                powers = (
-                    block if query.options["power"] == 1 else Block.of(_squared(block.features), block.rows)
-                )
-                powers.add_product(curvatures[..., block.rows], parts_of(sums)[0])
-            sums[-1] += curvatures.sum(axis=-1)
+            add = stride.add_product if query.options["power"] == 1 else stride.add_squares
+            add(stride.curvatures(stride.predictors(theta)), sums)
         yield None
     yield sums.ravel()
-
-
-def _squared(matrix: Matrix) -> Matrix:
-    if isinstance(matrix, np.ndarray):
-        return matrix**2
-    return sparse_view(matrix.data**2, matrix.indices, matrix.indptr, matrix.shape[1])

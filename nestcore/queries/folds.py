@@ -9,9 +9,8 @@ and the loss has one output, every row is multiplied out once for all fits, with
 of them gives it. So each gets a lower bound on its own Hessian, and a proof of convergence needs no more.
 """
 
-import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from nestcore.batch import Floats
 from nestcore.errors import ProtocolError
 from nestcore.losses.kernel import Kernel, Stride
 from nestcore.messages import Query
-from nestcore.queries.hessian import add_sample, hessian_query
+from nestcore.queries.hessian import SampledHessian, hessian_query
 
 
 class Sums(NamedTuple):
@@ -68,7 +67,9 @@ def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | Non
         with np.errstate(all="ignore"):
             predictors, row_losses = _add_gradients(stride, coef, intercept, shares[0], gradients)
             losses += _weighted(row_losses, shares).sum(axis=2)
-        yield from curvature.add(stride, predictors) if curvature else [None]
+        yield None
+        if curvature:
+            yield from curvature.add(stride, predictors)
     by_fit = gradients.reshape(width, fits, -1).transpose(1, 0, 2).reshape(fits, -1)
     hessians = [curvature.by_fit()] if curvature else []
     yield np.column_stack([by_fit, losses[0], *hessians, losses[1], weights.T]).ravel()
@@ -81,10 +82,9 @@ def _add_gradients(
     loss, (fits, count) = stride.loss, shares.shape
     all_predictors, losses = np.empty((len(intercept), count)), np.empty((fits, count))
     for block in stride.blocks:
-        rows, targets, matrix = block.rows, stride.targets[block.rows], block.features
-        is_dense = isinstance(matrix, np.ndarray)  # BLAS is a fifth faster with the long side last
+        rows, targets, matrix = block.rows, stride.targets[block.rows], block.matrix
         predictors = all_predictors[:, rows]
-        np.add(coef.T @ matrix.T if is_dense else (matrix @ coef).T, intercept, out=predictors)
+        np.add(matrix.times(coef), intercept, out=predictors)
         if stride.offsets is not None:
             predictors += stride.offsets[rows]
         if loss.outputs > 1:
@@ -95,10 +95,7 @@ def _add_gradients(
             losses[:, rows] = loss.losses(predictors, targets)
             slopes = loss.slopes(predictors, targets)[:, None]
         slopes = _weighted(slopes, shares[:, None, rows]).reshape(predictors.shape)
-        if is_dense:
-            total[:-1] += (slopes @ matrix).T
-        else:
-            block.add_product(slopes, total[:-1])
+        matrix.add_product(slopes, total[:-1])
         total[-1] += slopes.sum(axis=1)
     return all_predictors, losses
 
@@ -113,25 +110,17 @@ class _OwnHessians:
     """The sums of a Hessian query for each fit."""
 
     def __init__(self, training: Floats, shape: tuple[int, ...], sample: float, count: int) -> None:
-        self._training, self._sample = training, sample
-        self._squares, self._hessians = np.zeros((count, 2, shape[0])), np.zeros((count, *shape, *shape))
+        self._training = training
+        self._hessians = [SampledHessian(shape, sample) for _ in range(count)]
 
     def add(self, stride: Stride, predictors: Floats) -> Iterator[None]:
         outputs = stride.loss.outputs
         for fit, own in enumerate(predictors.reshape(len(self._training), outputs, -1)):
-            yield from self._add_to(
-                fit, stride, own if outputs > 1 else own[0], self._training[fit, stride.folds] > 0
-            )
-
-    def _add_to(self, index: int, stride: Stride, predictors: Floats, among: Any) -> Iterator[None]:
-        return add_sample(
-            stride, predictors, self._sample, self._squares[index], self._hessians[index], among
-        )
+            among = self._training[fit, stride.folds] > 0
+            yield from self._hessians[fit].add(stride, own if outputs > 1 else own[0], among)
 
     def by_fit(self) -> Floats:
-        count, size = len(self._hessians), math.prod(self._hessians.shape[1:3])
-        triangles = self._hessians.reshape(count, size, size)[:, np.tri(size, dtype=bool)]
-        return np.hstack([self._squares.reshape(count, -1), triangles])
+        return np.array([hessian.finish() for hessian in self._hessians])
 
 
 class _SharedHessians(_OwnHessians):
@@ -143,7 +132,7 @@ class _SharedHessians(_OwnHessians):
             flattest = stride.loss.curvatures(predictors, stride.targets).argmin(axis=0)
         predictors = predictors[flattest, np.arange(len(flattest))]
         for cell in np.flatnonzero(np.bincount(stride.folds)).tolist():
-            yield from self._add_to(cell, stride, predictors, stride.folds == cell)
+            yield from self._hessians[cell].add(stride, predictors, stride.folds == cell)
 
     @np.errstate(all="ignore")
     def by_fit(self) -> Floats:

@@ -17,16 +17,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nestcore.batch import Floats, Matrix
+from nestcore.batch import Floats
 from nestcore.losses.kernel import Kernel, Stride
+from nestcore.matrices import DenseMatrix, DesignMatrix, stacked, symmetric
+from nestcore.matrices.dense import dense_gram_cost
 from nestcore.messages import Query
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
-_OPERATIONS_PER_STEP = 2e8
-"""About 5 ms, after which the worker may read its messages."""
-_LEAST_ROWS_PER_STEP = 128
+_NANOSECONDS_PER_STEP = 5e6
+"""After these, the worker may read its messages."""
+_LEAST_ROWS_PER_STEP = 512
 """With fewer, adding the product to the total would take longer than forming it."""
+_MOST_ENTRIES_PER_STEP = 2**17
 DENSE_FROM = 0.05
 """The share of nonzero entries from which BLAS beats a sparse product."""
 
@@ -58,96 +62,99 @@ class HessianSums:
 def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | None]:
     # Once glibc has freed this much at once, it keeps a stride's copies instead of faulting them in anew.
     np.empty(2**20)
-    gradient, squares = np.zeros(theta.size + 1), np.zeros((2, len(theta)))
-    hessian = np.zeros((*theta.shape, *theta.shape))
+    gradient = np.zeros(theta.size + 1)
+    hessian = SampledHessian(theta.shape, query.options.get("sample", 1.0))
     for stride in kernel.strides(query):
         with np.errstate(all="ignore"):
             predictors = stride.add_gradient(theta, gradient)
-        yield from add_sample(stride, predictors, query.options.get("sample", 1.0), squares, hessian)
-    triangle = hessian.reshape(theta.size, -1)[np.tri(theta.size, dtype=bool)]
-    yield np.concatenate([gradient, squares.ravel(), triangle])
-
-
-def add_sample(
-    stride: Stride, predictors: Floats, share: float, squares: Floats, hessian: Floats, among: Any = None
-) -> Iterator[None]:
-    """Adds a share of the stride's rows to the sums. `among` marks the only rows that may be taken."""
-    step = max(_LEAST_ROWS_PER_STEP, int(_OPERATIONS_PER_STEP / hessian.size))
-    chosen, matrix = _sample(stride, len(hessian), share, among)
-    is_sparse = not isinstance(matrix, np.ndarray)
-    stays_sparse = is_sparse and matrix.nnz < DENSE_FROM * np.prod(matrix.shape)
-    length = max(1, len(chosen)) if stays_sparse else step
-    for start in range(0, len(chosen), length):
         yield None
-        rows, piece = chosen[start : start + length], matrix[start : start + length]
-        piece = piece.toarray(order="F") if is_sparse and not stays_sparse else piece
+        yield from hessian.add(stride, predictors)
+    yield np.concatenate([gradient, hessian.finish()])
+
+
+def in_sample(stride: Stride, share: float) -> NDArray[np.bool_]:
+    """Multiples of the golden ratio spread evenly, and fall in step with no period in the data."""
+    if share >= 1:
+        return np.ones(len(stride.targets), np.bool_)
+    turns = (stride.first_row + np.arange(len(stride.targets))) * _GOLDEN_RATIO
+    return np.asarray(turns - np.floor(turns) < share)
+
+
+class SampledHessian:
+    """Sums all of the answer that follows the loss. Rows wait until there are enough for a step."""
+
+    def __init__(self, shape: tuple[int, ...], share: float) -> None:
+        self._share, (width, outputs) = share, shape
+        self._squares = np.zeros((width, 2))
+        self._own = np.zeros((outputs, width, width))
+        """Half of each output's own block, which is formed apart because p − p² would cancel."""
+        self._cross = np.zeros((*shape, *shape)) if outputs > 1 else None
+        self._matrices: list[DesignMatrix] = []
+        self._factors: list[Floats] = []
+        """Of the waiting rows: their weights, their curvatures, and any factors of the cross blocks."""
+
+    def add(self, stride: Stride, predictors: Floats, among: Any = True) -> Iterator[None]:
+        """`among` marks the only rows that may be taken."""
+        taken, loss = in_sample(stride, self._share) & among, stride.loss
+        if not len(rows := taken.nonzero()[0]):
+            return
         weights = np.ones(len(rows)) if stride.weights is None else stride.weights[rows]
         with np.errstate(all="ignore"):
-            _add(stride, piece, predictors[..., rows], stride.targets[rows], weights, squares, hessian)
-    if not len(chosen):
-        yield None
+            predictors = predictors[..., rows]
+            curvatures = np.where(weights, loss.curvatures(predictors, stride.targets[rows]) * weights, 0.0)
+            factors = [weights, curvatures]
+            if (couplings := loss.couplings(predictors)) is not None:
+                factors.append(couplings * np.sqrt(weights))
+        self._matrices.append(stride.matrix(taken))
+        self._factors.append(np.vstack(factors))
+        if sum(matrix.shape[0] for matrix in self._matrices) >= self._plan(self._matrices[0])[0]:
+            yield from self._steps()
 
+    def finish(self) -> Floats:
+        for _ in self._steps():
+            pass
+        size = self._own.shape[0] * self._own.shape[1]
+        half = self._own
+        if self._cross is not None:
+            half = -self._cross
+            for output, block in enumerate(self._own):
+                half[:, output, :, output] = block
+        with np.errstate(all="ignore"):
+            triangle = symmetric(half.reshape(size, size))[np.tri(size, dtype=bool)]
+        return np.concatenate([self._squares.T.ravel(), triangle])
 
-def _sample(stride: Stride, width: int, share: float, among: Any) -> tuple[Any, Matrix]:
-    """The places in the stride of the rows to take, and a copy of those rows with a column of ones."""
-    taken = np.ones(len(stride.targets), bool) if among is None else among
-    if share < 1:
-        # Multiples of the golden ratio spread evenly, and fall in step with no period in the data.
-        turns = (stride.first_row + np.arange(len(taken))) * _GOLDEN_RATIO
-        taken = taken & (turns - np.floor(turns) < share)
-    chosen, blocks = taken.nonzero()[0], stride.blocks
-    if all(isinstance(block.features, np.ndarray) for block in blocks):
-        matrix, start = np.empty((len(chosen), width), order="F"), 0
-        for block in blocks:
-            piece = (
-                block.features
-                if len(chosen) == len(taken)
-                else block.features[taken[block.rows].nonzero()[0]]
-            )
-            matrix[start : start + len(piece), :-1] = piece
-            start += len(piece)
-        matrix[:, -1] = 1.0
-        return chosen, matrix
-    pieces = [block.features[taken[block.rows].nonzero()[0]] for block in blocks]
-    from scipy.sparse import csr_array, hstack, vstack
+    def _plan(self, matrix: DesignMatrix) -> tuple[int, bool]:
+        """The rows of a step, and whether BLAS would be faster on a dense copy of them."""
+        (rows, width), outputs = matrix.shape, len(self._own)
+        cost, dense_cost = matrix.gram_cost(outputs), dense_gram_cost(width, outputs)
+        entries = 1 + (width * outputs if dense_cost <= cost else matrix.size / rows)
+        step = min(_NANOSECONDS_PER_STEP / min(cost, dense_cost), _MOST_ENTRIES_PER_STEP / entries)
+        return max(_LEAST_ROWS_PER_STEP, int(step)), dense_cost < cost
 
-    stacked = vstack([csr_array(piece) for piece in pieces], format="csr")
-    return chosen, hstack([stacked, csr_array(np.ones((len(chosen), 1)))], format="csr")
+    def _steps(self) -> Iterator[None]:
+        if not self._matrices:
+            return
+        matrix, factors = stacked(self._matrices), np.hstack(self._factors)
+        self._matrices, self._factors = [], []
+        (step, as_dense), count = self._plan(matrix), matrix.shape[0]
+        step = -(-count // max(1, count // step))  # so that the last step is no sliver
+        for start in range(0, count, step):
+            piece = matrix.take(rows := slice(start, start + step))
+            with np.errstate(all="ignore"):
+                self._add(DenseMatrix(piece.toarray()) if as_dense else piece, factors[:, rows])
+            yield None
 
-
-def _add(
-    stride: Stride,
-    matrix: Matrix,
-    predictors: Floats,
-    targets: Any,
-    weights: Floats,
-    squares: Floats,
-    hessian: Floats,
-) -> None:
-    loss = stride.loss
-    curvatures = np.atleast_2d(np.where(weights, loss.curvatures(predictors, targets) * weights, 0.0))
-    counted = np.array([curvatures.any(axis=0), weights > 0], float)
-    if counted.all() and isinstance(matrix, np.ndarray):
-        squares += np.vecdot(matrix.T, matrix.T)
-    else:
-        squares += counted @ (matrix * matrix)
-    own = [hessian[:, k, :, k] + _gram(matrix, np.sqrt(row)[None]) for k, row in enumerate(curvatures)]
-    if (couplings := loss.couplings(predictors)) is not None:
-        hessian -= _gram(matrix, couplings * np.sqrt(weights)).reshape(hessian.shape)
-    for output, block in enumerate(own):  # p − p² would cancel, so these blocks are formed on their own
-        hessian[:, output, :, output] = block
-
-
-def _gram(matrix: Matrix, factors: Floats) -> Floats:
-    """AᵀA, where A has a column for each column of `matrix` times each row of `factors`."""
-    if isinstance(matrix, np.ndarray):
-        transposed = (matrix.T[:, None, :] * factors).reshape(-1, len(matrix))
-        return np.asarray(transposed @ transposed.T)
-    from scipy.sparse import csr_array
-
-    count = len(factors)
-    data = matrix.data[:, None] * np.repeat(factors.T, np.diff(matrix.indptr), axis=0)
-    indices = matrix.indices[:, None] * count + np.arange(count)
-    shape = matrix.shape[0], matrix.shape[1] * count
-    spread = csr_array((data.ravel(), indices.ravel(), matrix.indptr * count), shape)
-    return np.asarray((spread.T.tocsr() @ spread).toarray())
+    def _add(self, matrix: DesignMatrix, factors: Floats) -> None:
+        weights, curvatures, cross = np.split(factors, [1, 1 + len(self._own)])
+        counted = np.array([curvatures.any(axis=0), weights[0] > 0], float)
+        if (counted[0] == counted[1]).all():
+            squares = np.zeros(len(self._squares) - 1)
+            matrix.add_squares(counted[0], squares)
+            self._squares[:-1] += squares[:, None]
+        else:
+            matrix.add_squares(counted, self._squares[:-1])
+        self._squares[-1] += counted.sum(axis=1)
+        for own, half in zip(curvatures, self._own, strict=True):
+            matrix.add_gram(own, half)
+        if self._cross is not None:
+            matrix.add_cross_grams(cross, self._cross)
