@@ -14,6 +14,7 @@ from nestcore.chunks import MOST_CHUNKS, segments_of
 from nestcore.errors import InputError
 from nestcore.limits import MAX_FEATURE_VALUE, MAX_PARAMETERS, within
 from nestcore.losses.kernel import theta_shape
+from nestcore.matrices.coded import CodedMatrix
 from nestcore.wire.data_codec import Parcel
 from nestdata.intake.segment_files import Extent, SegmentFiles
 from nestdata.intake.summary import Summary
@@ -47,7 +48,7 @@ def load_arrays(
             f"{features:,} features and {classes:,} classes make {height * outputs:,} coefficients, "
             f"and the limit is {MAX_PARAMETERS:,}"
         )
-    matrix = np.asarray(X) if isinstance(X, np.ndarray) else X.tocsr()
+    matrix = np.asarray(X) if isinstance(X, np.ndarray) else X if isinstance(X, CodedMatrix) else X.tocsr()
     whole = Batch(matrix, np.asarray(labels, np.int32 if classes else np.float64), weights, offsets, folds)
     step = max(1, _PIECE_VALUES * rows // max(1, matrix.size))
     neighbours = server.data.neighbours
@@ -67,7 +68,7 @@ def load_arrays(
             extents.append(extent)
             total.add_parcel(parcel)
         is_plain = bool(classes) and offsets is None and folds is None
-        yield Dataset.on_disk(total, extents, ["mapped"] if neighbours else ["mapped", "main node"], is_plain)
+        yield Dataset.on_disk(total, extents, ["spool"] if neighbours else ["spool", "main node"], is_plain)
 
 
 def _canonical(batch: Batch) -> Batch:
@@ -83,7 +84,8 @@ def _canonical(batch: Batch) -> Batch:
 def _counted(segments: Iterator[Batch], first_row: int, summary: Summary) -> Iterator[Batch]:
     """Checks and sums each segment on its way to the file, while it is in the processor's cache."""
     for segment in segments:
-        values = segment.features.data if segment.is_sparse else segment.features.ravel("K")
+        numbers = segment.features.numbers if isinstance(segment.features, CodedMatrix) else segment.features
+        values = numbers.data if segment.is_sparse else numbers.ravel("K")
         if not within(values, MAX_FEATURE_VALUE):
             if np.isfinite(values).all():
                 raise InputError(f"X has a value beyond {MAX_FEATURE_VALUE:g} in size: rescale that feature")

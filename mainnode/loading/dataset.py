@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nestcore.batch import Batch
+from nestcore.chunks import without_codes
 from nestcore.errors import InputError
 from nestcore.wire.data_codec import Parcel
 from nestdata.intake.checksum import checksum, checksum_of_keys, rows_changed
@@ -52,8 +53,8 @@ class Dataset:
         is_plain: bool,
         derived: Collection[str] = (),
     ) -> "Dataset":
-        """`sources` are "mapped", "main node" or both."""
-        ways = {name: {"extents": extents} if name == "mapped" else {} for name in sources}
+        """`sources` are "spool", "main node" or both."""
+        ways = {name: {"extents": extents} if name == "spool" else {} for name in sources}
         read = partial(read_rows, extents, summary.features, summary.classes)
         return cls(summary, read, ways, is_plain, derived)
 
@@ -106,7 +107,7 @@ class Dataset:
     def _first_release_crcs(self) -> Iterator[tuple[str, int]]:
         """That release kept one running CRC for each kind of array, which takes a pass in order."""
         crcs = [0] * 5
-        for batch in self.batches():
+        for batch in map(without_codes, self.batches()):
             matrix = batch.features
             arrays = [(batch.labels, "<i4"), (() if batch.weights is None else batch.weights, "<f8")]
             if batch.is_sparse:

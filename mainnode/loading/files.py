@@ -87,7 +87,7 @@ def load_files(
         derived = ["features"] * data.has_filled_gaps
         derived += ["weights"] * (options.class_weight == "balanced" and bool(options.weight))
         if data.extents:
-            sources = ["main node"] if read_by == "mainnode" else ["mapped", "main node"]
+            sources = ["main node"] if read_by == "mainnode" else ["spool", "main node"]
             dataset = Dataset.on_disk(data.summary, data.extents, sources, is_plain, derived)
         else:
             ways = choice.ways_to_read(data)
@@ -172,7 +172,7 @@ class _Choice:
         size = f"{dataset.size / 1e6:,.1f} MB" if dataset.size >= 1e5 else f"{dataset.size / 1e3:,.1f} kB"
         if "files" in dataset.ways:
             return "workers", f"read by the workers, from the files themselves ({size} encoded)"
-        if "mapped" in dataset.ways and self._service.neighbours:
+        if "spool" in dataset.ways and self._service.neighbours:
             return "mapped", f"read by the main node; the workers share one mapped copy ({size})"
         since = f", since {self._why_not}" if self._why_not else ""
         return "mainnode", f"read by the main node and sent to the workers ({size}){since}"

@@ -48,9 +48,9 @@ class _Offer:
         self.shards: dict[tuple[int, int], asyncio.Future[Shard]] = {}
         self.rows_by_digest: dict[str, tuple[int, int]] = {}
 
-    def frames(self, start: int, stop: int, offset: int = 0) -> Iterator[bytes]:
+    def frames(self, start: int, stop: int, offset: int = 0, codes: bool = False) -> Iterator[bytes]:
         for batch in self.dataset.read(start, stop):
-            for segment in encode_segments(batch, self.dataset.classes):
+            for segment in encode_segments(batch, self.dataset.classes, codes):
                 for position in range(offset, len(segment), FRAME_BYTES):
                     yield segment[position : position + FRAME_BYTES]
                 offset = max(0, offset - len(segment))
@@ -148,7 +148,7 @@ class DataService:
         start, stop = request.first_row, request.first_row + request.rows
         if stop > offer.dataset.rows:
             raise ProtocolError("a request for rows beyond the last")
-        frames = offer.frames(start, stop, request.offset)
+        frames = offer.frames(start, stop, request.offset, request.codes)
         await self._send(frames, lambda data: data_pb2.FetchRowsResponse(data=data), context)
 
     async def _fetch_shard(self, request: Any, offer: _Offer, context: Any) -> None:

@@ -18,16 +18,18 @@ class FetchDirectionsResponse(_message.Message):
     def __init__(self, ways: _Optional[bytes] = ...) -> None: ...
 
 class FetchRowsRequest(_message.Message):
-    __slots__ = ("dataset", "first_row", "rows", "offset")
+    __slots__ = ("dataset", "first_row", "rows", "offset", "codes")
     DATASET_FIELD_NUMBER: _ClassVar[int]
     FIRST_ROW_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     OFFSET_FIELD_NUMBER: _ClassVar[int]
+    CODES_FIELD_NUMBER: _ClassVar[int]
     dataset: str
     first_row: int
     rows: int
     offset: int
-    def __init__(self, dataset: _Optional[str] = ..., first_row: _Optional[int] = ..., rows: _Optional[int] = ..., offset: _Optional[int] = ...) -> None: ...
+    codes: bool
+    def __init__(self, dataset: _Optional[str] = ..., first_row: _Optional[int] = ..., rows: _Optional[int] = ..., offset: _Optional[int] = ..., codes: _Optional[bool] = ...) -> None: ...
 
 class FetchRowsResponse(_message.Message):
     __slots__ = ("data",)

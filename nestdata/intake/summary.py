@@ -68,7 +68,5 @@ class Summary:
 
 
 def size_of(batch: Batch) -> int:
-    matrix = batch.features
-    arrays = [matrix.data, matrix.indices, matrix.indptr] if batch.is_sparse else [matrix]
-    arrays += [batch.labels, batch.weights, batch.offsets, batch.folds]
-    return sum(array.nbytes for array in arrays if array is not None)
+    arrays = [batch.labels, batch.weights, batch.offsets, batch.folds, batch.clusters]
+    return batch.matrix.nbytes + sum(array.nbytes for array in arrays if array is not None)

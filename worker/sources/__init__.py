@@ -9,7 +9,8 @@ from .mapped import MappedSource
 from .roots import DataRoots
 
 SOURCES: dict[str, Callable[[DataRoots], Source]] = {
-    "mapped": MappedSource,
+    "spool": MappedSource,
+    "mapped": MappedSource,  # as main nodes without codes name it
     "files": FileSource,
     "main node": MainNodeSource,
 }

@@ -32,7 +32,11 @@ class MainNodeSource(Source):
         received = self._unfinished.get(name, bytearray())
         self._unfinished = {name: received}
         request = FetchRowsRequest(
-            dataset=run.dataset, first_row=run.start, rows=run.stop - run.start, offset=len(received)
+            dataset=run.dataset,
+            first_row=run.start,
+            rows=run.stop - run.start,
+            offset=len(received),
+            codes=True,
         )
         call, frame = line.call("unary_stream", "FetchRows", request.SerializeToString()), FetchRowsResponse()
         try:

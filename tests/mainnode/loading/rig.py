@@ -70,7 +70,7 @@ def table_of(batches):
     """The features, and then the labels and whichever of weights, offsets and folds there are."""
 
     def columns(batch):
-        features = batch.features.toarray() if batch.is_sparse else batch.features
+        features = batch.matrix.toarray()
         extras = batch.labels, batch.weights, batch.offsets, batch.folds
         return np.column_stack([features, *(values for values in extras if values is not None)])
 
