@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from nestcore.errors import InputError
-from nestdata.formats.registry import Opened
+from nestdata.formats.opened import Opened
 from nestdata.formats.tables import TablePart
 
 

@@ -1,18 +1,19 @@
 """Files behind a URL, through pyarrow.fs. Credentials come from this process's environment and stay in it."""
 
 import os
-import re
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from functools import partial
 from typing import Any, TypeVar
 
 import pyarrow as pa
 import pyarrow.fs
 
-from nestdata.formats.storage import AccessError, File, Folder, Handle, StorageError, below, changed
+from nestdata.formats.files import AccessError, File, Folder, Handle, below, changed
+from nestdata.formats.refusals import outage, refusal, without_secrets
 
 CONNECT_TIMEOUT_S = 5.0
 STALL_TIMEOUT_S = 10.0
@@ -22,34 +23,31 @@ PAUSES_S = (0.1, 0.5, 2.0)
 
 _REQUEST_BYTES = 2**23
 _LEAST_BYTES = 2**19
-_DENIED = re.compile(
-    r"ACCESS_DENIED|INVALID_ACCESS_KEY|SIGNATURE_DOES_NOT|PERMISSION_DENIED|UNAUTHENTICATED|status 40[13]"
-)
-_ABSENT = re.compile(r"NO_SUCH_BUCKET|NO_SUCH_KEY|RESOURCE_NOT_FOUND|Bucket .* not found")
-_SECRET_VARIABLE = re.compile(r"(AWS|AZURE|GOOGLE)_.*(KEY|KEY_ID|SECRET|TOKEN|PASSWORD)")
 
 Result = TypeVar("Result")
-
-
-def without_secrets(error: Exception) -> str:
-    text = str(error)
-    for name, value in os.environ.items():
-        if len(value) > 3 and _SECRET_VARIABLE.fullmatch(name):
-            text = text.replace(value, "***")
-    return re.sub(r"://[^/\s]*@", "://", text).partition("\n")[0]
 
 
 def s3_endpoint() -> str | None:
     return os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL") or None
 
 
-def _s3(bucket: str) -> Any:
+def s3_region(bucket: str) -> str:
     region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
-    if os.environ.get("AWS_ACCESS_KEY_ID"):
+    return region or ("us-east-1" if s3_endpoint() else str(pyarrow.fs.resolve_s3_region(bucket)))
+
+
+def is_anonymous() -> bool:
+    """Whether the user wants requests to go unsigned, without a search for credentials."""
+    return os.environ.get("AWS_SKIP_SIGNATURE", "").lower() in ("1", "true", "yes", "on")
+
+
+def _s3(bucket: str) -> Any:
+    if os.environ.get("AWS_ACCESS_KEY_ID") or is_anonymous():
         # The SDK would ask the instance's metadata service for defaults, which takes seconds off AWS.
         os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
     return pyarrow.fs.S3FileSystem(
-        region=region or ("us-east-1" if s3_endpoint() else pyarrow.fs.resolve_s3_region(bucket)),
+        anonymous=is_anonymous(),
+        region=s3_region(bucket),
         endpoint_override=s3_endpoint(),
         connect_timeout=CONNECT_TIMEOUT_S,
         request_timeout=STALL_TIMEOUT_S,
@@ -75,21 +73,27 @@ def patiently(source: str, request: Callable[[], Result], verb: str = "read") ->
             raise AccessError(f"{source}: no such file; check the path") from None
         except (OSError, pa.ArrowException) as error:
             reason = without_secrets(error)
-            if _DENIED.search(reason):
-                raise AccessError(
-                    f"cannot {verb} {source}: access was denied; check the credentials in the environment "
-                    f"(for S3, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY) and what they may {verb}"
-                ) from None
-            if _ABSENT.search(reason):
-                raise AccessError(f"{source}: no such file or bucket; check the path") from None
+            if refused := refusal(source, reason, verb):
+                raise refused from None
             if not isinstance(error, OSError):
                 raise AccessError(f"cannot open {source}: {reason}") from None
         if pause is not None:
             time.sleep(pause)
-    raise StorageError(
-        f"cannot {verb} {source}: the store failed {len(PAUSES_S) + 1} times ({reason}); "
-        "check the network and the endpoint, then try again"
-    )
+    raise outage(source, reason, len(PAUSES_S) + 1, verb)
+
+
+def _explained(system: Any, path: str, request: Callable[[], Result]) -> Result:
+    """S3 refuses a HEAD request without saying why. The answer to a listing has the reason."""
+    try:
+        return request()
+    except OSError as error:
+        if "HeadObject" in str(error) and "No response body" in str(error):
+            try:
+                system.get_file_info(pyarrow.fs.FileSelector(f"{path}/_", allow_not_found=True))
+            except OSError as second:
+                if "ExceptionName" in str(second):
+                    raise OSError(f"{error} {second}") from None
+        raise
 
 
 def _file(address: str, source: str, info: Any) -> File:
@@ -119,7 +123,7 @@ class Remote:
 
     def find(self, url: str, source: str) -> File | Folder | None:
         system, path = self._locate(url, source)
-        info = patiently(source, lambda: system.get_file_info(path))
+        info = patiently(source, lambda: _explained(system, path, lambda: system.get_file_info(path)))
         if info.type == pyarrow.fs.FileType.NotFound:
             return None
         return _file(url, source, info) if info.is_file else Folder(url, source)
@@ -144,7 +148,8 @@ class Remote:
     @contextmanager
     def open(self, url: str, file: File) -> Iterator[Handle]:
         system, path = self._locate(url, file.source)
-        with patiently(file.source, lambda: system.open_input_file(path)) as stream:
+        request = partial(system.open_input_file, path)
+        with patiently(file.source, lambda: _explained(system, path, request)) as stream:
             if stream.size() != file.size:
                 raise changed(file)
             yield _Download(stream, file)

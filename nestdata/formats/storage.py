@@ -1,109 +1,57 @@
 """Lists and opens files, on this machine or behind a URL. Every read of data begins here."""
 
-import io
 import os
+import re
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-from urllib.parse import unquote, urlsplit
+from typing import TYPE_CHECKING
+from urllib.parse import unquote
 
-from nestcore.errors import InputError, TemporaryError
+from nestcore.errors import InputError
+from nestdata.formats.files import (
+    AccessError,
+    ChangedError,
+    File,
+    Folder,
+    Handle,
+    StorageError,
+    below,
+    changed,
+)
 
 if TYPE_CHECKING:
     from nestdata.formats.remote import Remote
 
+__all__ = [
+    "AccessError",
+    "ChangedError",
+    "File",
+    "Folder",
+    "Handle",
+    "Storage",
+    "StorageError",
+    "address_of",
+    "below",
+    "changed",
+    "is_url",
+]
 
-class StorageError(TemporaryError):
-    """The store did not answer. The same request may succeed later."""
-
-
-class AccessError(InputError):
-    """This process cannot find or may not read a file. That says nothing about the data."""
-
-
-class ChangedError(InputError):
-    """A file is no longer the one that was listed."""
-
-
-class _GoneError(ChangedError, AccessError):
-    """It was deleted, or this machine never had it."""
-
-
-@dataclass(frozen=True)
-class File:
-    address: str
-    """An absolute path or a URL."""
-    source: str
-    """The name by which the user knows it."""
-    size: int
-    version: int
-    """When it was last written."""
-
-
-@dataclass(frozen=True)
-class Folder:
-    address: str
-    source: str
-    listed: "dict[str, File | Folder] | None" = None
-    """Its entries, where the listing of a folder above has brought them already."""
-
-
-class Handle:
-    """An open file. Reads name their position, so that several passes can share it."""
-
-    def __init__(self, size: int, read_at: Callable[[int, int], bytes], path: str | None = None) -> None:
-        self.size = size
-        self.read_at = read_at
-        self.path = path
-        """Set for a file on this machine, which a library may then read by itself."""
-
-    @classmethod
-    def of(cls, file: Any, path: str | None = None) -> "Handle":
-        size = os.fstat(file.fileno()).st_size
-        return cls(size, lambda offset, count: os.pread(file.fileno(), min(count, size), offset), path)
-
-    def prefetch(self, start: int, stop: int) -> None:
-        """A hint that these bytes are about to be read in small steps."""
-
-    def stream(self) -> io.BufferedReader:
-        return io.BufferedReader(_Cursor(self))
-
-    def for_arrow(self) -> Any:
-        import pyarrow as pa
-
-        return pa.OSFile(os.fsencode(self.path)) if self.path else pa.PythonFile(self.stream(), "r")
-
-
-class _Cursor(io.RawIOBase):
-    def __init__(self, handle: Handle) -> None:
-        self._handle = handle
-        self._position = 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        position = offset + (0, self._position, self._handle.size)[whence]
-        if not 0 <= position < 2**62:
-            raise OSError("a position outside the file")
-        self._position = position
-        return position
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._handle.read_at(self._position, len(buffer))
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)
+_OPTION = re.compile(r"\?([^/?=]*)=(.*)", re.DOTALL)
+_OPTION_NAME = re.compile(r"key|secret|token|sig|pass|cred|auth|endpoint|region|^x-|^s[a-z]$", re.IGNORECASE)
 
 
 def is_url(name: str) -> bool:
     scheme, separator, _ = name.partition("://")
     return bool(separator) and scheme.replace("+", "").isalnum()
+
+
+def _has_options(url: str) -> bool:
+    """In `year=202?/month=1` and in `da?=1/*.csv`, the ? is a wildcard."""
+    if not (option := _OPTION.search(url)):
+        return False
+    name, rest = option.groups()
+    return bool(_OPTION_NAME.search(name)) or "&" in rest or not {*"/*"} & {*rest} or _has_options(rest)
 
 
 def address_of(name: str) -> str:
@@ -115,16 +63,14 @@ def address_of(name: str) -> str:
         raise InputError(
             f"{scheme} addresses cannot be read; download it first, or name it as s3:// or gs://"
         )
-    if (":" in rest.partition("/")[0] and "@" in rest) or "=" in rest.partition("?")[2]:
+    if (":" in rest.partition("/")[0] and "@" in rest) or _has_options(rest):
         raise InputError(
             f"the {scheme}:// URL holds credentials or options, which would end up in logs; "
             "give them in the environment, as AWS_ACCESS_KEY_ID or AWS_ENDPOINT_URL for example"
         )
-    return unquote(urlsplit(name).path) if scheme == "file" else f"{scheme.lower()}://{rest.rstrip('/')}"
-
-
-def below(folder: str, name: str) -> str:
-    return f"{folder.rstrip('/')}/{name}" if folder else name
+    if scheme == "file":
+        return unquote("/" + rest.partition("/")[2])
+    return f"{scheme.lower()}://{rest.rstrip('/')}"
 
 
 class Storage:
@@ -196,13 +142,6 @@ class Storage:
         now = self.find(file.address, file.source)
         if not isinstance(now, File) or (now.size, now.version) != (file.size, file.version):
             raise changed(file, is_gone=now is None) from None
-
-
-def changed(file: File, is_gone: bool = False) -> ChangedError:
-    return (_GoneError if is_gone else ChangedError)(
-        f"{file.source} {'disappeared' if is_gone else 'changed'} while the data was being read; "
-        "run again when nothing writes to it"
-    )
 
 
 def _unreadable(source: str, error: OSError) -> InputError:

@@ -143,7 +143,7 @@ def test_a_delta_table_gives_its_current_rows(tmp_path):
         assert "is a Delta Lake table" in refusal(tmp_path, inside)
 
 
-def test_a_delta_table_that_allows_deletion_vectors_is_read_by_the_library(tmp_path):
+def test_a_delta_table_that_allows_deletion_vectors_loses_its_deleted_rows(tmp_path):
     settings = {"delta.enableDeletionVectors": "true"}
     deltalake.write_deltalake(tmp_path / "t", FRAME[["y", "x"]], partition_by="y", configuration=settings)
     deltalake.DeltaTable(tmp_path / "t").delete("x = 0.5")
