@@ -163,6 +163,7 @@ class NewRows:
         self._source = source
         self._encoder = RowEncoder(encoding, options)
         self._scratch = scratch
+        self._on_files: Sequence[Note] = ()
 
     @property
     def count(self) -> int:
@@ -182,12 +183,12 @@ class NewRows:
 
     def notes(self) -> list[Note]:
         """Where the rows read so far differ from the training data."""
-        return self._encoder.remarks.notes(self._source)
+        return [*self._on_files, *self._encoder.remarks.notes(self._source)]
 
     def _parts(self, options: DataOptions) -> Iterator[Part]:
         is_empty = True
         with open_source(self._source, options, self._scratch) as source:
-            self._source = source.name
+            self._source, self._on_files = source.name, source.notes
             for part in source.parts(self._encoder.expected):
                 is_empty = False
                 yield part

@@ -16,7 +16,7 @@ from nestdata.formats.arrow_block import ArrowBlock
 from nestdata.formats.blocks import Block, Cells, Cut, CutError, Part, is_index_name, numbered
 from nestdata.formats.dialect import DELIMITERS, Record, is_number, ragged, split_records
 from nestdata.formats.layout import Layout, detect_layout
-from nestdata.formats.registry import Opened
+from nestdata.formats.opened import Opened
 from nestdata.formats.text import Lines
 
 _ESCAPES_NOTE = "a backslash before a quote makes it part of the cell; --quote double turns that off"

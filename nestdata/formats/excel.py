@@ -16,7 +16,7 @@ from nestdata.encoding.columns import folded
 from nestdata.formats.blocks import Part, missing_extra
 from nestdata.formats.compression import open_zip
 from nestdata.formats.delimited import DelimitedPart
-from nestdata.formats.registry import Opened
+from nestdata.formats.opened import Opened
 from nestdata.formats.storage import Handle
 
 _MOST_ROWS = 2**20

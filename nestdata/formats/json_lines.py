@@ -13,7 +13,7 @@ from nestcore.wording import quoted
 from nestdata import limits
 from nestdata.encoding.spelling import tidy
 from nestdata.formats.blocks import Block, Cells, Cut, Part, cells_of, check_width, is_index_name, not_plain
-from nestdata.formats.registry import Opened
+from nestdata.formats.opened import Opened
 from nestdata.formats.text import Lines
 
 SAMPLE_BYTES = 2**22

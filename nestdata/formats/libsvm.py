@@ -16,7 +16,7 @@ from nestdata import limits
 from nestdata.encoding.spelling import is_plain_number
 from nestdata.formats.arrow_block import arrow_cells, values_of
 from nestdata.formats.blocks import Block, Cells, Cut, Part, cells_of
-from nestdata.formats.registry import Opened
+from nestdata.formats.opened import Opened
 from nestdata.formats.text import Lines
 
 _ROW = re.compile(

@@ -19,7 +19,7 @@ from nestdata import limits
 from nestdata.formats.arrays import NUMERIC_KINDS, Array, DensePart, SparsePart
 from nestdata.formats.blocks import Part, check_width
 from nestdata.formats.compression import DAMAGE, ZIP, open_zip
-from nestdata.formats.registry import Opened
+from nestdata.formats.opened import Opened
 from nestdata.formats.storage import File, Handle, address_of
 
 _FEATURE_ARRAYS = ("x", "features", "data")

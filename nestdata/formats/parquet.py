@@ -14,7 +14,7 @@ from nestcore.errors import InputError
 from nestdata import limits
 from nestdata.formats.arrow_block import is_text
 from nestdata.formats.blocks import Cut, check_width
-from nestdata.formats.registry import Opened
+from nestdata.formats.opened import Opened
 from nestdata.formats.tables import TablePart, block_rows
 
 # A column that is being read holds a page and a dictionary, about 3 MB together. So a large row group

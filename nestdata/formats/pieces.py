@@ -12,8 +12,10 @@ from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestdata.encoding.spelling import tidy
 from nestdata.formats.blocks import Block, Cells, Cut, Header, Names, Part
-from nestdata.formats.registry import Opened, open_as, recognise
+from nestdata.formats.opened import Opened
+from nestdata.formats.recognition import open_as, recognise
 from nestdata.formats.storage import File, Storage
+from nestdata.formats.table_file import TableFile
 from nestdata.options import DataOptions
 
 
@@ -25,6 +27,7 @@ class Piece:
     format: str | None = None
     cut: Cut | None = None
     """None for the whole file."""
+    table: TableFile | None = None
 
     @property
     def bytes(self) -> int:
@@ -41,7 +44,8 @@ class Piece:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Piece":
-        return cls(File(**stored["file"]), stored["partition"], stored["format"], stored["cut"])
+        table = TableFile(**stored["table"]) if stored.get("table") else None
+        return cls(File(**stored["file"]), stored["partition"], stored["format"], stored["cut"], table)
 
 
 @contextmanager
@@ -76,8 +80,13 @@ def open_file(
         name = piece.format or recognise(opened)
         if options.labels_file and name not in ("npy", "npz"):
             raise InputError(f"--labels-file goes with one .npy or .npz file, which {source} is not")
-        part = open_as(name, opened)
-        yield name, part if part.is_empty or not piece.partition else _Partition(part, piece.partition)
+        if piece.table:
+            from nestdata.formats.delta_files import DeltaPart
+
+            yield name, DeltaPart(opened, piece.table, piece.partition)
+        else:
+            part = open_as(name, opened)
+            yield name, part if part.is_empty or not piece.partition else _Partition(part, piece.partition)
 
 
 class _Partition(Part):

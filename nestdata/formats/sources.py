@@ -7,15 +7,16 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 from nestcore.errors import InputError
+from nestcore.notes import Note
 from nestdata import limits
 from nestdata.formats import samples
 from nestdata.formats.blocks import Header, Names, Part
-from nestdata.formats.listing import is_delta_table, is_pattern, list_folder, list_pattern
+from nestdata.formats.listing import Listing, is_delta_table, is_pattern, list_file, list_folder, list_pattern
 from nestdata.formats.pieces import Piece, open_file, open_piece
 from nestdata.formats.storage import File, Folder, Storage, address_of, is_url
 from nestdata.options import DataOptions
@@ -33,6 +34,7 @@ class Plan:
     files: int
     shareable: bool
     """Whether another process, given the same paths, can open the pieces."""
+    notes: Sequence[Note] = ()
 
 
 @dataclass
@@ -48,8 +50,9 @@ class Source:
     """In place of files, for data that a library hands over."""
     shareable: bool = False
     kind: str | None = None
-    text_columns: set[str] = field(default_factory=set)
-    """These two are what a table knows better than its files."""
+    """Of a table, which is more than its files."""
+    notes: Sequence[Note] = ()
+    """On files that were left out, or that may be stale or missing."""
 
     def parts(self, expected: Names) -> Iterator[Part]:
         """Each is open until the next is asked for. Empty files are passed over."""
@@ -77,9 +80,6 @@ class Source:
         else:
             raise InputError(f"{self.name} is empty; give a file with data")
         header.kind = self.kind or header.kind
-        header.text = sorted(
-            {*header.text, *(at for at, n in enumerate(header.names) if n in self.text_columns)}
-        )
         files = files[at:]
         # Many files are pieces enough, and looking into each of them would take long.
         least = limits.PIECE_BYTES * (1 if len(files) < _MANY_FILES else 8)
@@ -87,7 +87,7 @@ class Source:
         with ThreadPoolExecutor(_FOOTERS_AT_ONCE) as pool:
             cuts = dict(zip(map(id, large), pool.map(partial(self._cut, header), large), strict=True))
         pieces = [piece for file in files for piece in cuts.get(id(file), [file])]
-        return Plan(header, pieces, len(files), self.shareable)
+        return Plan(header, pieces, len(files), self.shareable, self.notes)
 
     def _cut(self, header: Header, piece: Piece) -> list[Piece]:
         expected = header.names if header.named else None
@@ -127,7 +127,8 @@ def open_source(
             address = _copy_of_stream(name, scratch, stack) if is_stream else address_of(name)
             source.name = "standard input" if name == "-" else name
             source.shareable = not is_stream and not options.labels_file
-            _find_files(source, address)
+            listing = _list_files(storage, source.name, address)
+            source.files, source.notes, source.kind = listing.pieces, listing.notes, listing.kind
         if options.labels_file and len(source.files) != 1:
             raise InputError(f"--labels-file goes with one .npy or .npz file, which {source.name} is not")
         yield source
@@ -144,15 +145,13 @@ def _copy_of_stream(name: str, scratch: Path | None, stack: ExitStack) -> str:
     return address_of(copy.name)
 
 
-def _find_files(source: Source, address: str) -> None:
-    storage, name = source.storage, source.name
+def _list_files(storage: Storage, name: str, address: str) -> Listing:
     if is_pattern(name) and storage.find(address, name) is None:
-        source.files = list_pattern(storage, name if not name.startswith("file://") else address)
-    elif not isinstance(found := storage.require(address, name), Folder):
-        source.files = [Piece(found)]
-    elif is_delta_table(storage, found):
-        from nestdata.formats.delta import read_log
+        return list_pattern(storage, name if not name.startswith("file://") else address)
+    if not isinstance(found := storage.require(address, name), Folder):
+        return list_file(storage, found)
+    if is_delta_table(storage, found):
+        from nestdata.formats.delta import list_table
 
-        read_log(source, found)
-    else:
-        source.files = list_folder(storage, found)
+        return list_table(storage, found)
+    return list_folder(storage, found)

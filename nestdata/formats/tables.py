@@ -48,7 +48,7 @@ class TablePart(Part):
         """`dictionaries` are columns that were written as categories, though `schema` no longer says so."""
         check_width(source, len(schema))
         super().__init__(source, kind, [], named=True)
-        self._fields = list(schema)
+        self.schema, self._fields = schema, list(schema)
         self._vectors = self._vector_sizes({folded(name) for name in dropped})
         if self._vectors is None:
             return
@@ -77,6 +77,10 @@ class TablePart(Part):
     def first_batches(self) -> Iterator[list[Any]]:
         """From the start of the file, even if this part is a later cut of it."""
         return self.batches()
+
+    def stored_row(self, row: int) -> int:
+        """The number of a row in the file, which may have others that do not count."""
+        return row
 
     def _vector_sizes(self, dropped: set[str]) -> dict[int, int] | None:
         """Of the vectors that are read. None if there are no rows to measure them by, as in an empty file."""
@@ -110,7 +114,12 @@ class TablePart(Part):
 
 class _TableBlock(ArrowBlock):
     def __init__(
-        self, part: Part, stored: Sequence[Any], fields: Sequence[Any], sizes: dict[int, int], first_row: int
+        self,
+        part: TablePart,
+        stored: Sequence[Any],
+        fields: Sequence[Any],
+        sizes: dict[int, int],
+        first_row: int,
     ) -> None:
         self._part = part
         self._first_row = first_row
@@ -127,7 +136,7 @@ class _TableBlock(ArrowBlock):
         super().__init__(columns or stored, ".")
 
     def place(self, row: int) -> str:
-        return f"{self._part.source}, row {self._first_row + row}"
+        return f"{self._part.source}, row {self._part.stored_row(self._first_row + row)}"
 
     def cells(self, position: int) -> Cells:
         try:
