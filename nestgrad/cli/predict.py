@@ -1,78 +1,63 @@
-"""`nestgrad predict`: a model and rows in, CSV out."""
+"""`nestgrad predict`: a model and rows in, CSV or Parquet out."""
 
 import logging
-import re
+import os
 import sys
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from contextlib import nullcontext
+from typing import Any
 
 import click
 
+from nestcore.errors import InputError
 from nestgrad.cli.data_options import data_options_from, entries_of, list_option, reading_options
 from nestgrad.cli.logs import configure_logs
-
-if TYPE_CHECKING:
-    from nestdata.model import Model
-    from nestdata.new_rows import Inputs
+from nestgrad.cli.prediction_files import Predictions, write_csv, writer_for
 
 logger = logging.getLogger(__name__)
-
-_PLAIN_NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
-# A spreadsheet may split at a semicolon or a tab, and would then see the start of a cell there.
-_FORMULA_START = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[-+=@＝＋－＠])""")
-
-
-def csv_cell(text: str) -> str:
-    """A cell that no spreadsheet runs as a formula. A plain number stays one."""
-    if not _PLAIN_NUMBER.fullmatch(text):
-        text = _FORMULA_START.sub(r"\1'", text)
-    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text
 
 
 @click.command()
 @click.argument("model_path", metavar="MODEL")
 @click.argument("data")
 @list_option("--id", "COLUMNS", "Copy these columns of DATA to the start of each line of the output.")
+@click.option(  # not NESTGRAD_OUT, which names the folder of a run
+    "--out",
+    envvar="NESTGRAD_PREDICT_OUT",
+    metavar="FILE",
+    help="Write a .csv or .parquet file, whole or not at all.  [default: standard output]",
+)
 @reading_options
-def command(model_path: str, data: str, **values: Any) -> None:
+def command(model_path: str, data: str, out: str | None, **values: Any) -> None:
     """Apply a trained model to new rows.
 
-    MODEL is a model.json or the folder of its run. DATA is a file, a folder, a pattern, a URL, a sample,
-    or - for standard input; its columns are matched by name. Standard output gets CSV with a line for each
-    row: the prediction, then for classes the probability of each.
+    MODEL is a model.json or the folder of its run, on this machine or behind a URL. DATA is a file, a folder,
+    a pattern, a URL, a sample, or - for standard input; its columns are matched by name. The output has a
+    line for each row: the prediction, then for classes the probability of each.
     """
+    from nestdata.formats.output import whole_file
     from nestdata.model import load_model
     from nestdata.new_rows import NewRows
 
     configure_logs()
-    options = data_options_from(values)
-    model = load_model(model_path)
-    ids = entries_of(values["id"])
-    names = [*ids, "prediction", *(f"probability_{name}" for name in model.encoding.spellings)]
-    # Held back until rows have been read, so that a refused file leaves no output.
-    header = ",".join(map(csv_cell, names)) + "\n"
+    options, write = data_options_from(values), writer_for(out) if out else write_csv
+    if out and _is_same_file(out, data):
+        raise InputError(f"--out would replace the data, {data}; name another file")
+    model, ids = load_model(model_path), entries_of(values["id"])
     rows = NewRows(data, model.encoding, options)
-    for inputs in rows.inputs(ids):
-        columns = [*(map(csv_cell, column) for column in inputs.ids), _predictions(model, inputs)]
-        _write(header + "".join(",".join(cells) + "\n" for cells in zip(*columns, strict=True)))
-        header = ""
-    _write(header)
+    batches = (
+        Predictions(inputs.ids, model.predictions(inputs.features, inputs.offsets))
+        for inputs in rows.inputs(ids)
+    )
+    with whole_file(out) if out else nullcontext(sys.stdout.buffer) as file:
+        write(file, [*ids, *model.prediction_names], model.encoding, batches)
     for note in rows.notes():
         logger.warning("%s", note)
 
 
-def _predictions(model: "Model", inputs: "Inputs") -> Iterator[str]:
-    if not model.is_classifier:
-        return map(repr, model.means(inputs.features, inputs.offsets).tolist())
-    classes = [csv_cell(spelling) for spelling in model.encoding.spellings]
-    probabilities = model.probabilities(inputs.features, inputs.offsets)
-    best = probabilities.argmax(axis=1).tolist()
-    return (
-        f"{classes[label]},{','.join(map(repr, row.tolist()))}"
-        for label, row in zip(best, probabilities, strict=True)
+def _is_same_file(first: str, second: str) -> bool:
+    from nestdata.formats.storage import address_of
+
+    first, second = address_of(first), address_of(second)
+    return first == second or (
+        os.path.exists(first) and os.path.exists(second) and os.path.samefile(first, second)
     )
-
-
-def _write(text: str) -> None:
-    """In UTF-8 whatever the locale, which may be unable to spell the labels."""
-    sys.stdout.buffer.write(text.encode(errors="replace"))
