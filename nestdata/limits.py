@@ -18,3 +18,9 @@ BLOCK_CELLS = 2**20
 """These two size the blocks in which text and tables are read, and so set the memory in use."""
 PIECE_BYTES = 2**24
 """A larger file is cut into pieces of about this size, where its format allows."""
+
+MAX_TERMS = 100_000
+"""Of a formula."""
+MAX_TERM_FACTORS = 8
+MAX_KNOTS = 200
+"""Columns of one spline, or bins of one column."""

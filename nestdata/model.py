@@ -6,9 +6,11 @@ object for each of a million numbers and names would take many times the memory 
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from io import BufferedReader
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,9 @@ from nestcore.losses.families import DEFAULT_FAMILY, make_family
 from nestcore.records.files import MODEL_FILE, MODEL_FORMAT, PLAIN_MODEL_FORMAT
 from nestcore.records.storage import write_json
 from nestdata.encoding.features import Encoding
+from nestdata.formats.storage import File, Storage, address_of, below, is_url
+
+Opener = Callable[[], AbstractContextManager[BufferedReader]]
 
 _PIECE_BYTES = 2**19
 _COEF_LINE = re.compile(rb'  "coef": \[(?:\[[-+.e\d, ]++\](?:, )?)++\],\n')
@@ -78,6 +83,17 @@ class Model:
         """The quantity that is expected for each row."""
         return self.loss.means(self.scores(features, offsets)[:, 0])
 
+    @property
+    def prediction_names(self) -> list[str]:
+        """The columns of `nestgrad predict`."""
+        return ["prediction", *(f"probability_{name}" for name in self.encoding.spellings)]
+
+    def predictions(self, features: Matrix, offsets: Floats | None = None) -> Floats:
+        """The probabilities, or for quantities one column of means."""
+        if self.is_classifier:
+            return self.probabilities(features, offsets)
+        return self.means(features, offsets)[:, None]
+
     @np.errstate(all="ignore")
     def deviances(self, batch: Batch) -> Floats:
         """Each row's deviance, without its weight, where the labels are quantities."""
@@ -103,12 +119,11 @@ def _nulled(numbers: Floats) -> Any:
     return np.where(np.isfinite(numbers), numbers, np.array(None)).tolist()
 
 
-def load_model(path: str | Path) -> Model:
-    """`path` is a model.json, or the folder of the run that wrote it."""
-    path = Path(path)
-    if path.is_dir():
-        path /= MODEL_FILE
-    stored = _read_json(path)
+def load_model(source: str | Path) -> Model:
+    """`source` is a model.json, or the folder of the run that wrote it, as a path or a URL."""
+    address = address_of(source) if isinstance(source, str) and is_url(source) else str(source)
+    path, opened = _behind_url(address) if is_url(address) else _on_disk(Path(address))
+    stored = _read_json(path, opened)
     if not isinstance(stored, dict) or type(stored.get("format")) is not int:
         raise _not_a_model(path)
     if stored["format"] > MODEL_FORMAT:
@@ -143,13 +158,31 @@ def _model_from(stored: dict[str, Any]) -> Model:
     return Model(encoding, coef, intercept, standard_errors=errors, **family)
 
 
-def _not_a_model(path: Path) -> InputError:
+def _not_a_model(path: str) -> InputError:
     return InputError(f"{path} is not a nestgrad model; give the {MODEL_FILE} of a run, and then the data")
 
 
-def _read_json(path: Path) -> Any:
+def _on_disk(path: Path) -> tuple[str, Opener]:
+    path = path / MODEL_FILE if path.is_dir() else path
+    return str(path), lambda: path.open("rb")
+
+
+def _behind_url(url: str) -> tuple[str, Opener]:
+    storage = Storage()
+    if not isinstance(file := storage.require(url, url), File):
+        return _behind_url(below(url, MODEL_FILE))
+
+    @contextmanager
+    def opened() -> Iterator[BufferedReader]:
+        with storage.open(file) as handle:
+            yield handle.stream()
+
+    return url, opened
+
+
+def _read_json(path: str, opened: Opener) -> Any:
     try:
-        with path.open("rb") as file:
+        with opened() as file:
             # Data given in the model's place can be huge, so it is turned away by its first bytes.
             if b"{" not in file.peek(64)[:64]:
                 raise _not_a_model(path)
