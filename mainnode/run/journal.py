@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from pathlib import Path
 from typing import Self
 
 from nestcore.errors import RunError
@@ -27,19 +28,22 @@ class Journal(Observer):
     """Must be opened before run.json is written again, since that says how earlier rounds were laid out."""
 
     def __init__(self, folder: RunFolder, start: Checkpoint, audit: bool) -> None:
-        self._files, self._job = RunFiles(folder.path), (start.fingerprint, start.settings)
+        self._store, self._files = folder.store, RunFiles(folder.path)
+        self._job = start.fingerprint, start.settings
         self._layout = Layout(*(start.settings[name] for name in ("scheme", "workers", "tolerance")))
         self._unsaved: Position | None = None
         # First of all, so that whenever the main node dies, what is in the folder can be resumed.
-        start.save(self._files.checkpoint)
+        self._store.save(self._files.checkpoint, start.save)
         self._save_due = time.monotonic() + CHECKPOINT_INTERVAL_S
-        if (
-            self._files.run.is_file()
-            and (earlier := read_description(self._files.run).layout) != self._layout
-        ):
-            name_layout(self._files.rounds, earlier)
-        self._rounds = RoundLog(self._files.rounds, start.position.rounds)
-        self._audit = AuditLog(self._files.audit) if audit else None
+        earlier = read_description(self._files.run).layout if self._files.run.is_file() else self._layout
+
+        def open_rounds(path: Path) -> RoundLog:
+            if earlier != self._layout:
+                name_layout(path, earlier)
+            return RoundLog(path, start.position.rounds)
+
+        self._rounds = self._store.open_log(self._files.rounds, open_rounds)
+        self._audit = self._store.open_log(self._files.audit, AuditLog) if audit else None
         self._events: deque[Event] = deque(maxlen=10_000)
         if start.position.rounds:
             self._note("resumed", None)
@@ -103,6 +107,7 @@ class Journal(Observer):
             return
         began = time.monotonic()
         self._rounds.sync()  # a checkpoint never gets ahead of the log
-        Checkpoint(*self._job, self._unsaved).save(self._files.checkpoint)
+        self._store.save(self._files.checkpoint, Checkpoint(*self._job, self._unsaved).save)
+        self._store.commit()
         self._unsaved, now = None, time.monotonic()
         self._save_due = now + max(CHECKPOINT_INTERVAL_S, (now - began) / _MOST_TIME_SAVING)
