@@ -130,6 +130,8 @@ services:
       NESTGRAD_STANDARD_ERRORS:
       NESTGRAD_LINGER:
       NESTGRAD_LOCK_TIMEOUT:
+      NESTGRAD_LEASE_TIMEOUT:
+      NESTGRAD_STANDBY:
 
   worker:
     <<: *service

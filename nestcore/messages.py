@@ -66,6 +66,7 @@ class Join:
     protocol_version: int = PROTOCOL_VERSION
     abilities: frozenset[str] = frozenset()
     zone: str = ""
+    version: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,9 +112,26 @@ class Result:
 
 
 @dataclass(frozen=True, slots=True)
+class Term:
+    """The time for which one main node leads a run."""
+
+    run: str
+    epoch: int
+
+    def succeeds(self, other: "Term") -> bool:
+        return self.run == other.run and self.epoch > other.epoch
+
+
+NO_TERM = Term("", 0)
+"""That of a main node that can have no standby."""
+
+
+@dataclass(frozen=True, slots=True)
 class Welcome:
     protocol_version: int = PROTOCOL_VERSION
     abilities: frozenset[str] = frozenset()
+    term: Term = NO_TERM
+    version: str = ""
 
 
 Tasks: TypeAlias = Mapping[int, tuple[Chunk, ...]]

@@ -55,7 +55,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
-        return importlib.import_module("importlib.metadata").version("nestgrad")
+        return importlib.import_module("nestcore.version").VERSION
     if name not in _HOMES:
         raise AttributeError(f"module 'nestgrad' has no attribute {name!r}")
     return getattr(importlib.import_module(_HOMES[name]), name)

@@ -6,8 +6,9 @@ import os
 import secrets
 import socket
 import time
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import grpc
@@ -17,13 +18,16 @@ from nestcore import queries
 from nestcore.delays import Faults
 from nestcore.errors import InputError, ProtocolError, RunError
 from nestcore.limits import Strikes
-from nestcore.messages import SESSION_ABILITIES, Join, Shutdown
+from nestcore.messages import SESSION_ABILITIES, Join, Shutdown, Welcome
+from nestcore.version import UNNAMED_VERSION, VERSION
 from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import client_options
+from nestcore.wording import printable
 
 from .handshake import diagnose_tls
 from .heartbeat import Heartbeat, SilenceError
 from .holdings import Supplies
+from .leaders import Scouts, StaleLeaderError
 from .session import Session
 from .sources.base import DamagedShardError, Line
 from .store import ChunkStore
@@ -46,7 +50,8 @@ _REFUSALS = {
 
 @dataclass(frozen=True)
 class WorkerSettings:
-    connect: Address
+    connect: Address | Sequence[Address]
+    """With several main nodes, the worker follows the one that leads."""
     access: Access = field(default_factory=Access)
     faults: Faults = field(default_factory=Faults)
     connect_timeout_s: float = 600.0
@@ -83,60 +88,87 @@ class _Worker:
         self._store = ChunkStore(settings.data_roots, self._name)
         self._returning = False
         self._damaged_shards = Strikes(_MOST_DAMAGED_SHARDS)
+        self._addresses = [settings.connect] if isinstance(settings.connect, Address) else settings.connect
+        self._scouts = Scouts(
+            self._addresses, settings.access, self._identity, partial(self._channel, grpc.aio)
+        )
 
     async def serve(self) -> Shutdown:
-        settings = self._settings
+        settings, where = self._settings, " or ".join(map(str, self._addresses))
         alone_since, pause_s, announced = time.monotonic(), _REDIAL_S[0], False
         while True:
-            async with self._channel(grpc.aio) as channel:
-                line = Line(channel, settings.access.metadata())
-                heartbeat = Heartbeat(self._identity, lambda: self._channel(grpc), line.metadata)
-                session = Session(
-                    Supplies(self._store, line, settings.allow.__contains__), settings.faults, heartbeat
-                )
-                patience_s = max(1.0, alone_since + settings.connect_timeout_s - time.monotonic())
-                ending = await self._attend(session, min(patience_s, _WELCOME_TIMEOUT_S))
-            if isinstance(ending, Shutdown):
-                return ending
-            if session.welcomed:
-                self._on_connection(False)
-                log.warning("lost the main node (%s); reconnecting", ending)
-                alone_since, pause_s, announced = time.monotonic(), _REDIAL_S[0], True
-                if session.failed_to_load:
-                    pause_s = _REST_AFTER_FAILED_LOAD_S
-            elif problem := await diagnose_tls(settings.connect, settings.access, ending):
-                raise RunError(f"cannot join the main node at {settings.connect}: {problem}")
-            elif time.monotonic() - alone_since >= settings.connect_timeout_s:
+            patience_s = max(1.0, alone_since + settings.connect_timeout_s - time.monotonic())
+            try:
+                address = await asyncio.wait_for(self._scouts.leader(), patience_s if announced else 1.0)
+            except TimeoutError:
+                failures = self._scouts.failures
+                reason = "; ".join(f"{one}: {failures.get(one, 'no answer')}" for one in self._addresses)
+            else:
+                session, ending = await self._visit(address, min(patience_s, _WELCOME_TIMEOUT_S))
+                if isinstance(ending, Shutdown):
+                    return ending
+                if session.welcomed:
+                    self._on_connection(False)
+                    log.warning("lost the main node (%s); reconnecting", ending)
+                    alone_since, pause_s, announced = time.monotonic(), _REDIAL_S[0], True
+                    await asyncio.sleep(_REST_AFTER_FAILED_LOAD_S if session.failed_to_load else pause_s)
+                    continue
+                if problem := await diagnose_tls(address, settings.access, reason := ending):
+                    raise RunError(f"cannot join the main node at {address}: {problem}")
+            if time.monotonic() - alone_since >= settings.connect_timeout_s:
                 raise RunError(
-                    f"no main node at {settings.connect} for {settings.connect_timeout_s:g} s ({ending}); "
+                    f"no main node at {where} for {settings.connect_timeout_s:g} s ({reason}); "
                     "check the address, or raise --connect-timeout"
                 )
-            elif not announced:
-                log.info(
-                    "waiting for the main node at %s%s", settings.connect, f" ({ending})" * ("404" in ending)
-                )
+            if not announced:
+                is_telling = "404" in reason or "standby" in reason or "epoch" in reason
+                log.info("waiting for the main node at %s%s", where, f" ({reason})" * is_telling)
                 announced = True
             await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, _REDIAL_S[1])
 
-    def _channel(self, api: Any) -> Any:
+    async def _visit(self, address: Address, welcome_timeout_s: float) -> tuple[Session, Shutdown | str]:
+        settings = self._settings
+        async with self._channel(grpc.aio, address) as channel:
+            line = Line(channel, settings.access.metadata())
+            heartbeat = Heartbeat(self._identity, lambda: self._channel(grpc, address), line.metadata)
+            session = Session(
+                Supplies(self._store, line, settings.allow.__contains__), settings.faults, heartbeat
+            )
+            follower = asyncio.create_task(self._follow(session, address))
+            try:
+                return session, await self._attend(session, address, welcome_timeout_s)
+            finally:
+                follower.cancel()
+
+    async def _follow(self, session: Session, address: Address) -> None:
+        successor = await self._scouts.successor(address)
+        session.leave(StaleLeaderError(f"{successor} has taken over"))
+
+    def _channel(self, api: Any, address: Address) -> Any:
         """`api` is `grpc.aio`, or `grpc` for a blocking channel."""
-        target, options = f"dns:///{self._settings.connect}", client_options()
+        target, options = f"dns:///{address}", client_options()
         if self._credentials is None:
             return api.insecure_channel(target, options)
         if name := self._settings.access.tls_server_name:
             options.append(("grpc.ssl_target_name_override", name))
         return api.secure_channel(target, self._credentials, options)
 
-    async def _attend(self, session: Session, welcome_timeout_s: float) -> Shutdown | str:
+    async def _attend(self, session: Session, address: Address, welcome_timeout_s: float) -> Shutdown | str:
         """Returns the Shutdown, or in words why the session ended, when another is worth trying."""
-        address = self._settings.connect
 
-        def welcomed() -> None:
+        def welcomed(welcome: Welcome) -> None:
+            self._scouts.follow(welcome.term)
             timeout.reschedule(None)
             self._returning = True
             self._on_connection(True)
-            log.info("joined the main node at %s", address)
+            version = printable(welcome.version[:32]) or UNNAMED_VERSION
+            log.info(
+                "joined the main node at %s; it has nestgrad %s, and this worker %s",
+                address,
+                version,
+                VERSION,
+            )
 
         abilities = queries.abilities() | self._store.abilities | SESSION_ABILITIES
         join = Join(
@@ -146,13 +178,14 @@ class _Worker:
             self._returning,
             abilities=abilities,
             zone=self._settings.zone,
+            version=VERSION,
         )
         try:
             async with asyncio.timeout(welcome_timeout_s) as timeout:
                 return await session.run(join, welcomed) or "it closed the stream"
         except TimeoutError:
             return "no answer"
-        except SilenceError as error:
+        except (SilenceError, StaleLeaderError) as error:
             return str(error)
         except InjectedCrashError:
             log.info("crashing, as --crash-prob asks")

@@ -49,7 +49,7 @@ class Session:
         self._holdings: Holdings | None = None
         self.welcomed = self.failed_to_load = False
 
-    async def run(self, join: m.Join, on_welcome: Callable[[], None]) -> m.Shutdown | None:
+    async def run(self, join: m.Join, on_welcome: Callable[[m.Welcome], None]) -> m.Shutdown | None:
         """Serve until Shutdown, or until the stream ends (None) or breaks (AioRpcError)."""
         call: Any = self._line.channel.stream_stream(f"/{SERVICE}/Session")(metadata=self._line.metadata)
         self._post([join])
@@ -61,6 +61,9 @@ class Session:
             for pump in self._pumps:
                 pump.cancel()
             call.cancel()
+
+    def leave(self, error: Exception) -> None:
+        self._end(error)
 
     def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         def finished(task: asyncio.Task[None]) -> None:
@@ -79,7 +82,7 @@ class Session:
         else:
             self._outcome.set_result(outcome)
 
-    async def _read(self, call: Any, on_welcome: Callable[[], None]) -> None:
+    async def _read(self, call: Any, on_welcome: Callable[[m.Welcome], None]) -> None:
         joiner, apart = Joiner(_MOST_ARRAYS * MAX_PARAMETERS), None
         try:
             while isinstance(frame := await call.read(), bytes):
@@ -93,11 +96,11 @@ class Session:
                 elif self.welcomed:
                     self._obey(order)
                 elif isinstance(order, m.Welcome) and order.protocol_version == m.PROTOCOL_VERSION:
+                    on_welcome(order)
                     self._main_abilities = order.abilities
                     self._pumps.append(self._spawn(self._supplies.store.attend(self._line, order.abilities)))
                     self._pumps.append(self._spawn(self._heartbeat.run(order.abilities)))
                     self.welcomed = True
-                    on_welcome()
                 else:
                     raise ProtocolError(f"no Welcome for protocol version {m.PROTOCOL_VERSION}")
         except asyncio.CancelledError:  # also how gRPC reports a call that it cancelled itself

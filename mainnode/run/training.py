@@ -46,7 +46,7 @@ class _FirstRound(Observer):
 
 def train(run: Run, folder: RunFolder, server: Server, observers: list[Observer]) -> dict[str, Any]:
     """Returns what summary.json holds. The workers stay connected."""
-    started_at, settings = time.time(), run.settings
+    started_at, settings, observers = time.time(), run.settings, [folder, *observers]
     with load_files(
         run.data,
         for_family(run.options, settings),
@@ -64,9 +64,13 @@ def train(run: Run, folder: RunFolder, server: Server, observers: list[Observer]
         finished = folder.finished_summary()
         if not (finished and _bring_up_to_date(finished, run, folder, data)):
             start = stored.position if stored else Position.at_zero(data.dataset)
-            write_summary(folder.summary, _fit(run, folder, server, observers, data, start, started_at))
+            _save_summary(folder, _fit(run, folder, server, observers, data, start, started_at))
     summary: dict[str, Any] = json.loads(folder.summary.read_bytes())
     return summary
+
+
+def _save_summary(folder: RunFolder, summary: Summary) -> None:
+    folder.store.save(folder.summary, lambda path: write_summary(path, summary))
 
 
 def _bring_up_to_date(finished: Summary, run: Run, folder: RunFolder, data: LoadedFiles) -> bool:
@@ -78,15 +82,15 @@ def _bring_up_to_date(finished: Summary, run: Run, folder: RunFolder, data: Load
     )
     if renamed and run.settings.standard_errors:
         return False
-    log.info("the run in %s is already finished", folder.path)
+    log.info("the run in %s is already finished", folder.store.name)
     if finished.outcome.load_s is None and finished.outcome.converged:
         log.warning("an earlier nestgrad judged this run by its gradient alone; --overwrite trains it anew")
     model = replace(stored, encoding=data.encoding)
     if renamed:
-        model.save(folder.model)
+        folder.store.save(folder.model, model.save)
     outcome = replace(finished.outcome, **_validation(data, model))
     if renamed or outcome != finished.outcome or run.data != finished.description.data:
-        write_summary(folder.summary, Summary(replace(finished.description, data=run.data), outcome))
+        _save_summary(folder, Summary(replace(finished.description, data=run.data), outcome))
     return True
 
 
@@ -111,17 +115,18 @@ def _fit(
         log.info("resuming after round %d", start.rounds)
     folder.begin()
     with Journal(folder, Checkpoint(dataset.fingerprint, settings.to_json(), start), run.audit) as journal:
-        write_description(folder.run, description)
+        folder.store.save(folder.run, lambda path: write_description(path, description))
+        folder.store.commit()
         try:
             everyone = [journal, first_round, *observers]
             fitted = fit_model(server, dataset, settings, everyone, start, data.encoding)
         except ShortageError as error:
             raise RunError(
-                f"{error}. The checkpoint in {folder.path} can be continued with --resume"
+                f"{error}. The checkpoint in {folder.store.name} can be continued with --resume"
             ) from None
 
     model = fitted.model(data.encoding)
-    model.save(folder.model)
+    folder.store.save(folder.model, model.save)
     outcome = Outcome(
         **fitted.outcome(data.encoding),
         **_validation(data, model),

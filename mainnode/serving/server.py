@@ -23,7 +23,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError, RunError
-from nestcore.messages import GRADIENT, Query, Shutdown
+from nestcore.messages import GRADIENT, NO_TERM, Query, Shutdown, Term
 from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import server_options
 from nestcore.wire.codec import SERVICE
@@ -80,13 +80,14 @@ def _background_loop() -> tuple[asyncio.AbstractEventLoop, int]:
 class Server:
     """Listens from construction until `close`. Workers stay connected from one job to the next."""
 
-    def __init__(self, listen: Address, access: Access) -> None:
+    def __init__(self, listen: Address, access: Access, term: Term | None = NO_TERM) -> None:
+        """Without a term it is a standby, which admits no workers."""
         access.check_exposure(listen)
         self._loop, self._pid = _background_loop()
         self._outcomes: queue.SimpleQueue[tuple[object, Outcome | Exception]] = queue.SimpleQueue()
         """Each with the request that it answers, or with None for a failure that ends any."""
         self._has_job = False
-        self.address = Address(listen.host, self._call(self._start(listen, access)))
+        self.address = Address(listen.host, self._call(self._start(listen, access, term)))
 
     def _fail(self, error: Exception) -> None:
         self._outcomes.put((None, error))
@@ -97,9 +98,11 @@ class Server:
             raise RunError("gRPC cannot be used after a fork: start processes with 'spawn' or 'forkserver'")
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
 
-    async def _start(self, listen: Address, access: Access) -> int:
+    async def _start(self, listen: Address, access: Access, term: Term | None) -> int:
         credentials = access.server_credentials()
         self._service = ClusterService(access, self._fail)
+        self._service.role.become(term)
+        self.count_stranded = self._service.role.count_stranded
         _servers.add(self)
         self.data = self._service.data
         self._server = grpc.aio.server(
@@ -118,6 +121,14 @@ class Server:
         await self._health.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
         await self._server.start()
         return port
+
+    def lead(self, term: Term) -> None:
+        self._loop.call_soon_threadsafe(self._service.role.become, term)
+
+    def step_down(self, error: Exception) -> None:
+        """Send the workers to look for the leader, and end the fit with this error. From any thread."""
+        self._fail(error)
+        self._loop.call_soon_threadsafe(self._service.stand_by, "it has stepped down")
 
     def is_responsive(self) -> bool:
         """Whether the event loop still takes its turns."""

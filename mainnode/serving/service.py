@@ -16,11 +16,13 @@ from nestcore.batch import Floats
 from nestcore.errors import ProtocolError, RunError
 from nestcore.limits import MAX_CHUNKS, MAX_WORKERS
 from nestcore.schemes.pool import MOST_GROUPS_PER_SHARD
+from nestcore.version import UNNAMED_VERSION, VERSION
 from nestcore.wire.access import Access
 from nestcore.wire.channels import SILENCE_LIMIT_S
 from nestcore.wire.cluster_pb2 import HeartbeatRequest
 from nestcore.wire.codec import SERVICE, decode_reports, encode_in_pieces, encode_order, parse
 from nestcore.wire.pieces import Joiner
+from nestcore.wording import printable
 
 from ..cluster.coordinator import Coordinator
 from ..cluster.instructions import Announce, Deliver, Expel, Instruction, JobSpec, Send
@@ -28,6 +30,7 @@ from ..cluster.membership import Member
 from ..cluster.round import Outcome
 from ..loading.service import DataService
 from .link import MAX_REPORTS_PER_FRAME, Link
+from .role import Role
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +54,8 @@ class ClusterService:
         self.links: dict[Member, Link] = {}
         self._streams = 0
         self.data = DataService(self._admits, fail)
+        self.role = Role(self._admits)
+        self._versions: set[str] = set()
         self._announce: Callable[[Announce], None] = lambda announcement: None
         self._shutdown: m.Shutdown | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -62,14 +67,19 @@ class ClusterService:
 
     def close(self) -> None:
         self._next_check.cancel()
+        self.stand_by("the main node is stopping")
+
+    def stand_by(self, reason: str) -> None:
+        self.role.become(None)
         for link in self.links.values():
-            link.end(StatusCode.UNAVAILABLE, "the main node is stopping")
+            link.end(StatusCode.UNAVAILABLE, reason)
 
     def handler(self) -> grpc.GenericRpcHandler:
         # No serialisers: θ is encoded once for all workers, and malformed bytes are ours to refuse.
         calls: dict[str, Any] = {
             "Session": grpc.stream_stream_rpc_method_handler(self._session),
             "Heartbeat": grpc.unary_unary_rpc_method_handler(self._heartbeat),
+            "FindLeader": grpc.unary_unary_rpc_method_handler(self.role.find_leader),
         }
         return grpc.method_handlers_generic_handler(SERVICE, calls)
 
@@ -180,12 +190,23 @@ class ClusterService:
             return
         self._streams += 1
         try:
-            if join := await self._read_join(context):
-                await self._attend(join, context)
+            if (join := await self._read_join(context)) and (term := self.role.term):
+                self._log_version(join)
+                await self._attend(join, term, context)
+            elif join:
+                context.set_code(StatusCode.UNAVAILABLE)
+                context.set_details("it is a standby")
         except Exception as error:  # gRPC would only log it
             self._crashed(error)
         finally:
             self._streams -= 1
+
+    def _log_version(self, join: m.Join) -> None:
+        """Once for each version. Local workers have ours, which is no news."""
+        version = printable(join.version[:32]) or UNNAMED_VERSION
+        if version not in self._versions and (self.role.term != m.NO_TERM or version != VERSION):
+            self._versions.add(version)
+            log.info("%s has nestgrad %s, and this main node %s", printable(join.name), version, VERSION)
 
     def _crashed(self, error: BaseException) -> None:
         if not isinstance(error, grpc.aio.BaseError | grpc.RpcError):
@@ -218,12 +239,13 @@ class ClusterService:
             self._refuse(context, StatusCode.INVALID_ARGUMENT, f"it sent {error}")
         return None
 
-    async def _attend(self, join: m.Join, context: Any) -> None:
+    async def _attend(self, join: m.Join, term: m.Term, context: Any) -> None:
         async def encode(order: m.Order) -> list[bytes]:
             if isinstance(order, m.Grant) and "chunks" not in join.abilities:
                 order = replace(order, shards=await self.data.as_shards(list(order.tasks.values())))
             elif isinstance(order, m.Welcome):
-                order = replace(order, abilities=order.abilities | self.data.abilities)
+                abilities = order.abilities | self.data.abilities
+                order = replace(order, abilities=abilities, term=term, version=VERSION)
             return self._encode(order, "pieces" in join.abilities)
 
         link = Link(context, encode, monotonic())

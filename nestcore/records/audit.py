@@ -30,6 +30,9 @@ class AuditLog:
         self._lines = Lines(path)
         self.close = self._lines.close
 
+    def rename(self, path: Path) -> None:
+        self._lines.rename(path)
+
     def append(self, answer: Answer) -> None:
         entry: dict[str, Any] = {
             "format": PLAIN_AUDIT_FORMAT,

@@ -17,6 +17,7 @@ PLAIN_MODEL_FORMAT, MODEL_FORMAT = 1, 2
 CHECKPOINT_FORMAT = 2
 FAULT_FORMAT = 1
 VERDICT_FORMAT = 1
+LEASE_FORMAT = 1
 
 MODEL_FILE = "model.json"
 
@@ -56,6 +57,11 @@ class RunFiles:
     @property
     def verdict(self) -> Path:
         return self.folder / "verdict.json"
+
+    @property
+    def logs(self) -> tuple[Path, ...]:
+        """The main node's files that grow. It replaces the others whole."""
+        return self.rounds, self.audit
 
     @property
     def of_main_node(self) -> tuple[Path, ...]:

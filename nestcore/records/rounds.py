@@ -94,6 +94,9 @@ class RoundLog:
         )
         self.sync, self.close = self._lines.sync, self._lines.close
 
+    def rename(self, path: Path) -> None:
+        self._lines.rename(path)
+
     def append(self, line: Round) -> None:
         entry = {
             "format": PLAIN_ROUND_FORMAT,

@@ -39,10 +39,14 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
-        folder = os.open(path.parent, os.O_RDONLY)
+    sync_folder(path.parent)
+
+
+def sync_folder(path: Path) -> None:
+    with contextlib.suppress(OSError):  # some file systems cannot sync a folder
+        folder = os.open(path, os.O_RDONLY)
         try:
-            with contextlib.suppress(OSError):  # some file systems cannot sync a folder
-                os.fsync(folder)
+            os.fsync(folder)
         finally:
             os.close(folder)
 
@@ -108,6 +112,11 @@ class Lines:
                 self._file.truncate(self._size)
                 raise
         self._size += len(line)
+
+    def rename(self, path: Path) -> None:
+        self.sync()
+        with writing(path):
+            self._path = self._path.replace(path)
 
     def sync(self) -> None:
         with writing(self._path):

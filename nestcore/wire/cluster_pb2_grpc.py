@@ -50,6 +50,11 @@ class ClusterServiceStub:
                 request_serializer=nestcore_dot_wire_dot_cluster__pb2.HeartbeatRequest.SerializeToString,
                 response_deserializer=nestcore_dot_wire_dot_cluster__pb2.HeartbeatResponse.FromString,
                 _registered_method=True)
+        self.FindLeader = channel.unary_unary(
+                '/nestgrad.v1.ClusterService/FindLeader',
+                request_serializer=nestcore_dot_wire_dot_cluster__pb2.FindLeaderRequest.SerializeToString,
+                response_deserializer=nestcore_dot_wire_dot_cluster__pb2.FindLeaderResponse.FromString,
+                _registered_method=True)
 
 
 class ClusterServiceServicer:
@@ -78,6 +83,13 @@ class ClusterServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def FindLeader(self, request, context):
+        """Answers as soon as this main node leads. A worker with several addresses keeps it open at each.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_ClusterServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -95,6 +107,11 @@ def add_ClusterServiceServicer_to_server(servicer, server):
                     servicer.Heartbeat,
                     request_deserializer=nestcore_dot_wire_dot_cluster__pb2.HeartbeatRequest.FromString,
                     response_serializer=nestcore_dot_wire_dot_cluster__pb2.HeartbeatResponse.SerializeToString,
+            ),
+            'FindLeader': grpc.unary_unary_rpc_method_handler(
+                    servicer.FindLeader,
+                    request_deserializer=nestcore_dot_wire_dot_cluster__pb2.FindLeaderRequest.FromString,
+                    response_serializer=nestcore_dot_wire_dot_cluster__pb2.FindLeaderResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -179,6 +196,33 @@ class ClusterService:
             '/nestgrad.v1.ClusterService/Heartbeat',
             nestcore_dot_wire_dot_cluster__pb2.HeartbeatRequest.SerializeToString,
             nestcore_dot_wire_dot_cluster__pb2.HeartbeatResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def FindLeader(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/nestgrad.v1.ClusterService/FindLeader',
+            nestcore_dot_wire_dot_cluster__pb2.FindLeaderRequest.SerializeToString,
+            nestcore_dot_wire_dot_cluster__pb2.FindLeaderResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -66,6 +66,8 @@ def encode_order(order: m.Order, apart: list[Floats] | None = None) -> bytes:
         case m.Welcome():
             frame.welcome.protocol_version = order.protocol_version
             frame.welcome.abilities.extend(sorted(order.abilities))
+            frame.welcome.run, frame.welcome.epoch = order.term.run, order.term.epoch
+            frame.welcome.version = order.version
         case m.Standby():
             frame.standby.SetInParent()
         case m.Shutdown():
@@ -97,7 +99,8 @@ def decode_order(data: bytes, apart: Floats | None = None) -> m.Order:
         case "grant":
             return _unpack_grant(frame.grant)
         case "welcome":
-            return m.Welcome(frame.welcome.protocol_version, frozenset(frame.welcome.abilities))
+            w = frame.welcome
+            return m.Welcome(w.protocol_version, frozenset(w.abilities), m.Term(w.run, w.epoch), w.version)
         case "standby":
             return m.Standby()
         case "shutdown":
@@ -141,6 +144,7 @@ def encode_reports(reports: Iterable[m.Report]) -> bytes:
                 join = entry.join
                 join.identity, join.name, join.returning = report.identity, report.name, report.returning
                 join.protocol_version, join.zone = report.protocol_version, report.zone
+                join.version = report.version
                 join.held_digests.extend(sorted(report.held_digests))
                 join.abilities.extend(sorted(report.abilities))
     return frame.SerializeToString()
@@ -182,7 +186,9 @@ def _decode_report(entry: pb.Report) -> m.Report:
         case "join":
             j = entry.join
             held, abilities = frozenset(j.held_digests), frozenset(j.abilities)
-            return m.Join(j.identity, j.name, held, j.returning, j.protocol_version, abilities, j.zone)
+            return m.Join(
+                j.identity, j.name, held, j.returning, j.protocol_version, abilities, j.zone, j.version
+            )
     raise ProtocolError("a message of unknown kind")
 
 

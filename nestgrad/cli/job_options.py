@@ -24,7 +24,7 @@ def job_options(workers: int) -> Decorator:
             "--work-dir",
             type=click.Path(path_type=Path),
             metavar="DIR",
-            help="Where a run is kept until it goes to a bucket.  [default: ~/.cache/nestgrad]",
+            help="For the local copy of a run in a bucket.  [default: ~/.cache/nestgrad]",
         ),
         option("--resume", is_flag=True, help="Continue the run in --out, if there is one."),
         option(

@@ -12,6 +12,7 @@ from typing import NoReturn
 import click
 
 from nestcore.errors import TRY_AGAIN_EXIT_CODE, NestgradError, may_pass
+from nestcore.version import VERSION
 from nestgrad.cli.environment import unknown_variables
 from nestgrad.cli.logs import configure_logs, report_error
 from nestgrad.local.blas import blas_environment
@@ -73,7 +74,7 @@ class LazyCommands(click.Group):
 
 
 @click.group(cls=LazyCommands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="nestgrad", prog_name="nestgrad")
+@click.version_option(VERSION, prog_name="nestgrad")
 def program() -> None:
     """Exact logistic regression on slow and failing workers.
 

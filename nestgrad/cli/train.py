@@ -32,20 +32,20 @@ def command(**values: Any) -> None:
         from nestgrad.cli.progress import print_result, showing_progress
         from nestgrad.dashboard import watching
         from nestgrad.local.serving import FleetWatch, serving
+        from nestgrad.mainnode.run.folder import RunFolder, open_store
         from nestgrad.mainnode.run.training import Run, train
-        from nestgrad.mainnode.run.upload import open_run_folder, publish
 
         run = Run(
             values["data"], settings, data_options_from(values), faults, values["audit"], values["read_by"]
         )
-        out = values["out"], settings, values["resume"], values["overwrite"], values["work_dir"]
+        store = open_store(values["out"], values["work_dir"])
         with (
-            open_run_folder(*out) as folder,
+            RunFolder(store, settings, values["resume"], values["overwrite"]) as folder,
             serving(fleet, folder.scratch) as server,
             watching(values["http"], server, settings, run.data) as watch,
         ):
             with showing_progress(settings, values, local=True) as observers:
                 summary = train(run, folder, server, [*observers, *watch.observers, FleetWatch(fleet)])
-            model = publish(folder)
+            model = folder.finish()
             watch.finished(summary)
     print_result(summary, model)

@@ -16,7 +16,12 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@option("--connect", default="127.0.0.1:50051", metavar="HOST:PORT", help="The main node.")
+@option(
+    "--connect",
+    default="127.0.0.1:50051",
+    metavar="HOST:PORT,...",
+    help="The main node, and its standbys after commas.",
+)
 @option(
     "--connect-timeout",
     type=float,
@@ -63,7 +68,7 @@ def worker_settings_from(values: dict[str, Any]) -> "WorkerSettings":
     from nestcore.wire.access import Address
     from nestgrad.worker.service import WorkerSettings
 
-    connect = Address.parse(values["connect"], "--connect")
+    connect = [Address.parse(one.strip(), "--connect") for one in values["connect"].split(",")]
     return WorkerSettings(
         connect,
         access_from(values),

@@ -35,7 +35,7 @@ def exit_code_after(monkeypatch):
         def fail(*arguments):
             raise error
 
-        monkeypatch.setattr(mainnode, "open_run_folder", fail)
+        monkeypatch.setattr(mainnode, "open_store", fail)
         monkeypatch.setattr("nestgrad.worker.service.run_worker", fail)
         return run(list(command)).exit_code
 
