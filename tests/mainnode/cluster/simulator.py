@@ -15,7 +15,9 @@ from nestcore.schemes import make_scheme
 from nestgrad.mainnode.cluster.coordinator import Coordinator
 from nestgrad.mainnode.cluster.instructions import Announce, Deliver, Expel, JobSpec, Send
 from nestgrad.mainnode.serving.mailbox import Mailbox
+from nestgrad.worker.leaders import Epochs
 from nestgrad.worker.tasks import InjectedCrashError, TaskLoop
+from tests.mainnode.cluster.takeovers import Succession
 
 cached_scheme = cache(make_scheme)
 PARTIALS = np.random.default_rng(0).uniform(1, 2, (2048, 3))
@@ -39,7 +41,7 @@ class Process:
         self.latency_s = world.latency_s
         self.stream = self.tasks = self.slot = None
         self.wake_token = self.wanted = None
-        self.computed = 0
+        self.computed, self.epochs, self.term = 0, Epochs(), None
         self.connect()
 
     def later(self, delay_s, action, *arguments):
@@ -85,7 +87,8 @@ class Process:
             assert self.tasks, "round traffic reached a worker without a slot"
             self.advance(self.tasks.receive(order, self.world.now))
         elif isinstance(order, m.Welcome):
-            self.returning = True
+            self.returning, self.term = True, stream.term
+            self.epochs.admit(stream.term)
         elif isinstance(order, m.Standby):
             self.tasks = self.wake_token = self.wanted = None
         else:
@@ -148,7 +151,7 @@ class Stream:
 
     def __init__(self, process):
         self.process, self.world = process, process.world
-        self.coordinator = self.world.coordinator
+        self.coordinator, self.term = self.world.coordinator, self.world.succession.leader.manifest.lease.term
         self.member, self.open, self.writing = None, True, False
         self.mailbox, self.sent = Mailbox(), deque(maxlen=8)
         self.arrives_at = 0.0
@@ -212,6 +215,7 @@ class World:
         self.now, self.events, self.serial = 0.0, [], itertools.count()
         self.streams, self.counts, self.announcements = {}, Counter(), []
         self.round, self.wanted, self.ending = 0, False, None
+        self.succession = Succession(self)
         self.restart_main_node()
         self.processes = [Process(self, zones[i : i + 1]) for i in range(workers + spares)]
 
@@ -269,6 +273,8 @@ class World:
                 if not isinstance(outcome, Exception):
                     assert outcome.round == self.round
                     assert np.abs(outcome.vector / (self.total * self.round) - 1).max() < 1e-10
+                    if self.round <= 3:  # long stories need no store
+                        self.succession.leader.commit()
                 self.wanted, self.ending = False, outcome
             elif isinstance(instruction, Expel):
                 self.counts["expelled"] += 1
@@ -320,7 +326,20 @@ def strike(world, rng: random.Random, victims):
     process, lasts_s = world.processes[rng.choice(victims)], 10 ** rng.uniform(-3, 1.3)
     stream = process.stream
     kind = rng.choice(
-        ["kill", "kill", "freeze", "freeze", "drop", "reset", "half-open", "slow", "replay", "junk", "main"]
+        [
+            "kill",
+            "kill",
+            "freeze",
+            "freeze",
+            "drop",
+            "reset",
+            "half-open",
+            "slow",
+            "replay",
+            "junk",
+            "main",
+            "takeover",
+        ]
     )
     if kind == "kill":
         world.kill(process, restart_after_s=lasts_s)
@@ -350,4 +369,6 @@ def strike(world, rng: random.Random, victims):
         stream.to_main([m.Result(world.round, rng.randint(0, 4), vector)])
     elif kind == "main":
         world.restart_main_node()
+    elif kind == "takeover":
+        world.succession.cut_leader_off(rng)
     return kind

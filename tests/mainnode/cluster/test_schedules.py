@@ -9,6 +9,7 @@ from nestcore.delays import Faults
 from nestcore.schemes.codes import ComponentCode
 from tests.mainnode.cluster import simulator
 from tests.mainnode.cluster.simulator import World, strike
+from tests.mainnode.cluster.takeovers import Bucket
 
 SCHEDULES, PARTS = 10_000, 4
 
@@ -41,7 +42,9 @@ def play(seed, seen):
             rounds=1, retried=outcome.retries > 0, overdue=bool(outcome.overdue), absent=bool(outcome.absent)
         )
         world.run(rng.choice([0, 0, 0.003, 1]))
-    seen.update(expelled=world.counts["expelled"])
+    seen.update(
+        {name: world.counts[name] for name in ("expelled", "takeovers", "stepped down", "lost claims")}
+    )
 
 
 def play_all(seeds):
@@ -60,6 +63,7 @@ def test_every_decode_is_exact_and_every_round_ends(part):
     seen = play_all(range(part, SCHEDULES, PARTS))
     assert seen["rounds"] == 3 * SCHEDULES // PARTS
     assert min(seen[path] for path in ("retried", "overdue", "absent", "expelled", "drop", "main")) > 50
+    assert min(seen[path] for path in ("takeovers", "stepped down", "lost claims")) > 50
 
 
 def test_the_same_holds_when_every_component_code_is_ill_conditioned(monkeypatch):
@@ -69,6 +73,12 @@ def test_the_same_holds_when_every_component_code_is_ill_conditioned(monkeypatch
         ComponentCode, "decoding_vector", lambda code, who: None if code.layer else sound(code, who)
     )
     assert play_all(range(500))["rounds"] == 1500
+
+
+def test_the_simulator_notices_a_store_without_a_fence(monkeypatch):
+    monkeypatch.setattr(Bucket, "swap", lambda bucket, key, content, version: bucket.put(key, content))
+    with pytest.raises(AssertionError, match="interleave"):
+        play_all(range(200))
 
 
 def test_the_simulator_notices_a_wrong_decoder(monkeypatch):
