@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from nestcore.errors import InputError
 from nestcore.losses.links import IDENTITY, LOG, Link
 from nestcore.messages import Problem
 from nestcore.moments import Moments
+from nestcore.notes import option
 
 
 class Loss(ABC):
@@ -50,6 +52,17 @@ class Loss(ABC):
         return None
 
 
+@dataclass(frozen=True)
+class FreeParameter:
+    """A positive parameter that is estimated by maximum likelihood, within these limits."""
+
+    name: str
+    lowest: float
+    highest: float
+    beyond_highest: str
+    """What it means if the likelihood still rises there."""
+
+
 class Family(Loss):
     """A distribution of the labels, with the link between its mean and the linear predictor."""
 
@@ -58,6 +71,8 @@ class Family(Loss):
     """Those that make sense. The first is the default."""
     parameters: ClassVar[tuple[str, ...]] = ()
     """The keywords of the constructor besides `link`. Each is also an attribute and an option."""
+    free_parameter: FreeParameter | None = None
+    """One that the user has left open. Its attribute holds the value to start from."""
 
     has_classes = False
     """Whether labels are classes. Otherwise they are quantities, in the following range."""
@@ -81,6 +96,10 @@ class Family(Loss):
         """Whether the loss is convex, and defined for every predictor."""
         return self.link is self.links[0]
 
+    @property
+    def may_predict_impossible_means(self) -> bool:
+        return self.link.lowest < self.lowest or self.link.highest > self.highest
+
     def for_classes(self, classes: int) -> "Family":
         return self
 
@@ -100,6 +119,10 @@ class Family(Loss):
         if self.fisher_scoring:
             return self.information(predictors)
         return np.maximum(self.observed_curvatures(predictors, targets), 0.0)
+
+    def parameter_derivatives(self, predictors: Floats, targets: Floats) -> Floats:
+        """Of minus the log-likelihood in the logarithm of the free parameter: the first and the second."""
+        raise NotImplementedError
 
     def escapes(self, targets: NDArray[Any]) -> Floats:
         """1 for a row whose loss falls for ever as its predictor rises, −1 as it sinks, and else 0.
@@ -148,6 +171,13 @@ class Family(Loss):
             raise InputError(
                 f"the {self.name} family with the {link.name} link needs an intercept, since coefficients "
                 "of 0 predict an impossible mean"
+            )
+
+    def check_exposure(self) -> None:
+        if self.link is not LOG:
+            raise InputError(
+                f"{option('exposure')} multiplies the mean, which needs the log link, and the {self.name} "
+                f"family has the {self.link.name} link here; use {option('offset')} or {option('weight')}"
             )
 
     def means(self, predictors: Floats) -> Floats:

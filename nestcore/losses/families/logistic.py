@@ -26,7 +26,7 @@ class Logistic(Binomial):
         if self.link is LOGIT:
             return _Logit(LOGIT) if classes <= 2 else _Softmax(classes)
         if classes > 2:
-            raise InputError(f"--link {self.link.name} is for two classes, and there are {classes}")
+            raise InputError(f"the {self.link.name} link is for two classes, and there are {classes}")
         return self
 
     def targets(self, labels: NDArray[Any]) -> NDArray[Any]:

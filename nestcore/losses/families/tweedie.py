@@ -8,6 +8,7 @@ from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.losses.base import PositiveFamily
 from nestcore.losses.links import IDENTITY, LOG, Link
+from nestcore.notes import option
 
 
 class Tweedie(PositiveFamily):
@@ -17,7 +18,9 @@ class Tweedie(PositiveFamily):
 
     def __init__(self, link: Link, power: float = 1.5) -> None:
         if not 1 <= power <= 3:
-            raise InputError(f"--power must be from 1 (Poisson) to 3 (inverse Gaussian), not {power}")
+            raise InputError(
+                f"{option('power')} must be from 1 (Poisson) to 3 (inverse Gaussian), not {power}"
+            )
         self.power = float(power)
         super().__init__(link)
         self.curvature_rate = 1.0 if link is LOG else self.power
