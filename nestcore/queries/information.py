@@ -78,14 +78,14 @@ def _add_products(stride: Stride, theta: Floats, directions: Floats, products: F
     flat, with_columns = directions.reshape(width, -1), products[: theta.size].reshape(width, -1)
     step = max(1, _NUMBERS_PER_STEP // (outputs * count))
     for block in stride.blocks:
-        for start in range(0, block.features.shape[0], step):
-            matrix = block.features[start : start + step]
+        for start in range(0, block.matrix.shape[0], step):
+            matrix = block.matrix.take(slice(start, start + step))
             rows = slice(block.rows.start + start, block.rows.start + start + matrix.shape[0])
-            changes = (matrix @ flat[:-1] + flat[-1]).reshape(-1, outputs, count)
+            changes = (matrix.times(flat[:-1]).T + flat[-1]).reshape(-1, outputs, count)
             if shares is not None:
                 changes -= shares.T[rows, None, :] @ changes
             weighted = (changes * factors.T[rows, :, None]).reshape(len(changes), -1)
-            with_columns[:-1] += matrix.T @ weighted
+            matrix.add_product(weighted.T, with_columns[:-1])
             with_columns[-1] += weighted.sum(axis=0)
             products[theta.size :] += changes.reshape(-1, count).T @ weighted.reshape(-1, count)
             yield None
