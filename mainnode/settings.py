@@ -48,6 +48,9 @@ class Settings:
     """The candidates among which cross-validation chooses."""
     folds: int = 0
     link: str | None = None
+    theta: float | None = None
+    l1_ratios: tuple[float, ...] = ()
+    """Like `Cs`. Each is tried with every C."""
 
     def __post_init__(self) -> None:
         rate, most = self.learning_rate, self.workers - 1
@@ -73,10 +76,13 @@ class Settings:
         for candidate in self.Cs:
             if not candidate >= 1e-50:
                 raise InputError(f"--C must be above 0, or inf for no penalty, not {candidate}")
+        for candidate in self.l1_ratios:
+            if not 0 <= candidate <= 1:
+                raise InputError(f"--l1-ratio must be from 0 to 1, not {candidate}")
         self.make_family()
 
     def make_family(self) -> Family:
-        return make_family(self.family, self.power, self.link)
+        return make_family(self.family, self.power, self.link, theta=self.theta)
 
     def to_json(self) -> dict[str, Any]:
         """JSON has no infinity, so that is written "inf"."""

@@ -20,7 +20,13 @@ from nestcore.batch import Batch, Floats, Matrix
 from nestcore.errors import InputError
 from nestcore.losses.base import Family
 from nestcore.losses.families import DEFAULT_FAMILY, make_family
-from nestcore.records.files import MODEL_FILE, MODEL_FORMAT, PLAIN_MODEL_FORMAT
+from nestcore.records.files import (
+    FAMILY_MODEL_FORMAT,
+    FORMAT_2_FAMILIES,
+    MODEL_FILE,
+    MODEL_FORMAT,
+    PLAIN_MODEL_FORMAT,
+)
 from nestcore.records.storage import write_json
 from nestdata.encoding.features import Encoding
 from nestdata.formats.storage import File, Storage, address_of, below, is_url
@@ -49,6 +55,7 @@ class Model:
     power: float | None = None
     standard_errors: StandardErrors | None = None
     link: str | None = None
+    theta: float | None = None
 
     def __post_init__(self) -> None:
         classes = len(self.encoding.classes)
@@ -66,7 +73,9 @@ class Model:
 
     @cached_property
     def loss(self) -> Family:
-        return make_family(self.family, self.power, self.link).for_classes(len(self.encoding.classes))
+        return make_family(self.family, self.power, self.link, theta=self.theta).for_classes(
+            len(self.encoding.classes)
+        )
 
     def scores(self, features: Matrix, offsets: Floats | None = None) -> Floats:
         """The linear predictors, rows × outputs."""
@@ -106,7 +115,13 @@ class Model:
         return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self._content().items()}
 
     def _content(self) -> dict[str, Any]:
-        version = MODEL_FORMAT if self.encoding.needs_format_2 else PLAIN_MODEL_FORMAT
+        version = FAMILY_MODEL_FORMAT if self.encoding.needs_format_2 else PLAIN_MODEL_FORMAT
+        if (
+            self.encoding.needs_format_3
+            or self.family not in FORMAT_2_FAMILIES
+            or "link" in self.loss.to_json()
+        ):
+            version = MODEL_FORMAT
         content: dict[str, Any] = {"format": version, **self.loss.to_json()}
         content |= {"classes": self.encoding.classes, "features": self.encoding.features}
         content |= {"coef": self.coef, "intercept": self.intercept}
@@ -144,9 +159,10 @@ def load_model(source: str | Path) -> Model:
 
 def _model_from(stored: dict[str, Any]) -> Model:
     encoding = Encoding.from_json(stored["encoding"], stored["classes"])
-    family = {name: stored[name] for name in ("family", "power", "link") if name in stored}
+    family = {name: stored[name] for name in ("family", "power", "link", "theta") if name in stored}
     try:
-        make_family(**family).for_classes(len(encoding.classes))
+        if make_family(**family).for_classes(len(encoding.classes)).free_parameter:
+            raise TypeError
     except (InputError, TypeError):
         raise ValueError("its 'family' or 'power' is not known, or its 'link' or 'theta'") from None
     if (errors := stored.get("standard_errors")) is not None:

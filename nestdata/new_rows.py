@@ -13,11 +13,12 @@ from nestcore.errors import InputError
 from nestcore.notes import Note
 from nestcore.wording import listed, quoted
 from nestdata.encoding.columns import NameIndex, locate
+from nestdata.encoding.exposure import exposed, offsets_to_predict, read_exposures
 from nestdata.encoding.features import Encoding, IndexedEncoding, TableEncoding
 from nestdata.encoding.known import NULL_WORDS, KnownColumns
 from nestdata.encoding.labels import Classes, read_labels, read_quantities
 from nestdata.encoding.levels import appearance
-from nestdata.encoding.matching import Positions, match
+from nestdata.encoding.matching import Positions, find_columns, match
 from nestdata.encoding.remarks import Remarks
 from nestdata.encoding.values import cell_place, check_sparse, read_offsets, read_weights
 from nestdata.formats.blocks import Block, Part
@@ -37,7 +38,11 @@ def _as_in_training(encoding: Encoding, options: DataOptions) -> DataOptions:
     """A guess about new rows must not turn what was a value in training into something else."""
     inputs = encoding.inputs
     options = replace(
-        options, label=encoding.label_column, weight=encoding.weight_column, offset=encoding.offset_column
+        options,
+        label=encoding.label_column,
+        weight=encoding.weight_column,
+        offset=encoding.offset_column,
+        exposure=encoding.exposure_column,
     )
     if isinstance(inputs, IndexedEncoding):
         return options if options.index_base is not None else replace(options, index_base=inputs.index_base)
@@ -68,6 +73,8 @@ class RowEncoder:
             if carried is None:
                 carried = [_carried(part, positions, name) for name in ids]
             offsets = None if positions.offset is None else read_offsets(part, block, positions.offset)
+            if (at := self._exposure(part, positions)) is not None:
+                offsets = offsets_to_predict(offsets, read_exposures(part, block, at))
             columns = [block.cells(at) for at in carried]
             for rows, matrix in self._features(part, positions, block):
                 texts = [[cells.texts[code] for code in cells.codes[rows].tolist()] for cells in columns]
@@ -78,8 +85,15 @@ class RowEncoder:
             labels = self._labels(part, positions.label, block)
             weights = None if positions.weight is None else read_weights(part, block, positions.weight)
             offsets = None if positions.offset is None else read_offsets(part, block, positions.offset)
+            whole = Batch(None, labels, weights, offsets)
+            if (at := self._exposure(part, positions)) is not None:
+                whole = exposed(whole, part, block, at)[0]
             for rows, matrix in self._features(part, positions, block):
-                yield Batch(matrix, labels[rows], _among(weights, rows), _among(offsets, rows))
+                yield Batch(matrix, labels[rows], _among(whole.weights, rows), _among(whole.offsets, rows))
+
+    def _exposure(self, part: Part, positions: Positions) -> int | None:
+        name = self._encoding.exposure_column
+        return find_columns(part.source, positions.names, [name])[0] if name else None
 
     def _blocks(self, part: Part) -> Iterator[tuple[Positions, Block]]:
         if part.is_empty:

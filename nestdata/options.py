@@ -20,14 +20,26 @@ class Quantity:
     family: str
     lowest: float | None = None
     lowest_allowed: bool = True
+    highest: float | None = None
 
     @classmethod
     def of(cls, family: Family) -> "Quantity":
-        return cls(family.name, family.lowest if family.lowest > -math.inf else None, family.lowest_allowed)
+        lowest, highest = (end if math.isfinite(end) else None for end in (family.lowest, family.highest))
+        return cls(family.name, lowest, family.lowest_allowed, highest)
+
+    def to_json(self) -> dict[str, Any]:
+        """Release 183e760 refuses a key that it does not know, even without a value."""
+        return {key: value for key, value in asdict(self).items() if key != "highest" or value is not None}
 
     @property
     def range(self) -> str:
         """Completes "labels that are …"."""
+        if self.highest is not None:
+            return (
+                f"from {self.lowest:g} to {self.highest:g}"
+                if self.lowest is not None
+                else f"{self.highest:g} or less"
+            )
         if self.lowest is None:
             return f"numbers within ±{MAX_FEATURE_VALUE:g}"
         return f"{self.lowest:g} or more" if self.lowest_allowed else f"above {self.lowest:g}"
@@ -43,6 +55,9 @@ class DataOptions:
     numeric: tuple[str, ...] = ()
     weight: str | None = None
     offset: str | None = None
+    exposure: str | None = None
+    cluster_by: str | None = None
+    fold_by: str | None = None
     quantity: Quantity | None = None
     """None where the labels are classes."""
     class_weight: str | Mapping[str, float] | None = None
@@ -69,7 +84,9 @@ class DataOptions:
     """Rows need no label then, and one without any value is still a row."""
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        unset = [name for name in ("exposure", "cluster_by", "fold_by") if not getattr(self, name)]
+        stored = {name: value for name, value in asdict(self).items() if name not in unset}
+        return stored | {"quantity": self.quantity and self.quantity.to_json()}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "DataOptions":

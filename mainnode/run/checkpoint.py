@@ -18,6 +18,7 @@ from .fitting import Position
 
 _FREE_TO_CHANGE = ("max_iter", "tol", "wait_timeout", "workers", "tolerance", "scheme", "standard_errors")
 """These say when to stop and who does the sums, not where the iterates go."""
+_FLAGS = {"Cs": "C", "l1_ratios": "l1-ratio"}
 _STAGE = "stage/"
 
 
@@ -41,6 +42,7 @@ class Checkpoint:
             "round_time_s": position.round_time_s,
             "memory": list(state.memory),
             "stage": position.stage,
+            "parameters": position.parameters,
             "stage_arrays": list(position.arrays),
         }
         arrays: dict[str, Any] = {
@@ -67,7 +69,9 @@ class Checkpoint:
                 )
                 staged = {name: arrays[_STAGE + name] for name in header.get("stage_arrays", ())}
                 counts = header["rounds"], header["retries"], header["round_time_s"]
-                position = Position(state, *counts, header.get("stage", {}), staged)
+                position = Position(
+                    state, *counts, header.get("stage", {}), staged, header.get("parameters", {})
+                )
                 return cls(header["fingerprint"], header["settings"], position, version)
         except PermissionError:
             raise
@@ -90,7 +94,7 @@ class Checkpoint:
         if settings["optimizer"] == "newton" or (stored["learning_rate"] and settings["learning_rate"]):
             free.add("learning_rate")
         return [
-            f"--{'C' if name == 'Cs' else name.replace('_', '-')} "
+            f"--{_FLAGS.get(name, name.replace('_', '-'))} "
             f"was {_words(stored[name])} and is now {_words(settings[name])}"
             for name in (setting.name for setting in fields(Settings))
             if name not in free and settings[name] != stored[name]

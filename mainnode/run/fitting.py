@@ -42,6 +42,8 @@ class Position:
     stage: Mapping[str, Any] = field(default_factory=dict)
     """With `arrays`, what a job of several fits has to remember of the earlier ones. It is stored as JSON."""
     arrays: Mapping[str, Floats] = field(default_factory=dict)
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    """The family's, where they are being estimated. They hold for every query."""
 
     @classmethod
     def at_zero(cls, dataset: Dataset) -> "Position":
@@ -80,7 +82,7 @@ class OpenJob:
         """See `solve`. `names` are those of the features, for warnings."""
         solution = solve(
             self._round,
-            self.problem,
+            replace(self.problem, options={**self.problem.options, **self.position.parameters}),
             self.dataset.moments,
             settings,
             start,
@@ -92,9 +94,15 @@ class OpenJob:
         self._advance()
         return Fit(**vars(solution), position=self.position)
 
-    def ask(self, theta: Floats, query: Query = GRADIENT, objective: float | None = None) -> Floats:
+    def ask(
+        self,
+        theta: Floats,
+        query: Query = GRADIENT,
+        objective: float | None = None,
+        parameters: Mapping[str, float] | None = None,
+    ) -> Floats:
         """One round. Observers are told the latest point of a fit, or else this objective."""
-        answer = self._round(theta, query)
+        answer = self._round(theta, query, parameters)
         if objective is None:
             self._report(self._point)
         else:
@@ -105,6 +113,9 @@ class OpenJob:
         """Have these stored with this checkpoint and with later ones."""
         self._advance(stage=stage, arrays=arrays)
 
+    def set_parameters(self, parameters: Mapping[str, float]) -> None:
+        self.position = replace(self.position, parameters=parameters)
+
     def _advance(self, **changes: Any) -> None:
         self.position = replace(self.position, **changes)
         for observer in self._observers:
@@ -114,7 +125,9 @@ class OpenJob:
         for observer in self._observers:
             observer.waiting()
 
-    def _round(self, theta: Floats, query: Query) -> Floats:
+    def _round(self, theta: Floats, query: Query, parameters: Mapping[str, float] | None = None) -> Floats:
+        if parameters := parameters or self.position.parameters:
+            query = replace(query, options={**query.options, "parameters": dict(parameters)})
         outcome = self._server.run_round(self._number + 1, theta, self._waiting, query)
         self._number += 1
         self._unreported = outcome, time.time() - outcome.latency_s

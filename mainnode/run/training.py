@@ -17,6 +17,7 @@ from ..loading.files import LoadedFiles, load_files
 from ..observer import Observer
 from ..serving.server import Server
 from ..settings import Settings
+from ..statistics.checks import doubts
 from ..statistics.modelling import fit_model, for_family
 from .checkpoint import Checkpoint
 from .fitting import Position
@@ -59,6 +60,8 @@ def train(run: Run, folder: RunFolder, server: Server, observers: list[Observer]
         observers=observers,
     ) as data:
         for note in data.notes:
+            log.log(note.level, "%s", note.text)
+        for note in doubts(data.dataset, settings, data.encoding):
             log.log(note.level, "%s", note.text)
         stored = folder.resumable(data.dataset.matches)
         finished = folder.finished_summary()

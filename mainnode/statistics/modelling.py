@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,9 @@ from ..observer import Observer
 from ..run.fitting import Fit, OpenJob, Position, open_job
 from ..serving.server import Server
 from ..settings import Settings
-from .inference import Inference, check_size, infer
+from .checks import refuse_what_must_fail
+from .free_parameter import Estimate, fit_with_parameter
+from .inference import Inference, infer
 from .table import tabulate
 from .tuning import Path, Search, largest_answer, tune
 
@@ -29,12 +32,21 @@ from .tuning import Path, Search, largest_answer, tune
 @dataclass(frozen=True)
 class Fitted:
     settings: Settings
-    """With the penalty that was chosen."""
+    """With the penalty that was chosen, and any parameter that was estimated."""
     fit: Fit
     position: Position
     """After the last round of any kind."""
     path: Path | None
     inference: Inference | None
+    estimate: Estimate | None
+
+    @property
+    def converged(self) -> bool:
+        return self.fit.converged and not (self.estimate and self.estimate.problem)
+
+    @property
+    def reason(self) -> str:
+        return (self.fit.converged and self.estimate and self.estimate.problem) or self.fit.reason
 
     @property
     def coefficients(self) -> tuple[Floats, Floats]:
@@ -48,6 +60,12 @@ class Fitted:
     @property
     def warnings(self) -> list[str]:
         warnings, path = list(self.fit.warnings), self.path
+        family = self.settings.make_family()
+        if not self.fit.converged and family.may_predict_impossible_means:
+            warnings.append(
+                f"with the {family.link.name} link the best fit may put a mean at the edge of the possible, "
+                f"where no optimum can be confirmed; the {family.links[0].name} link has no such edge"
+            )
         if path and not path.converged.all():
             Cs = sorted({path.penalties[index][0] for index in np.flatnonzero(~path.converged.all(axis=1))})
             warnings.append(
@@ -64,8 +82,8 @@ class Fitted:
         """The fields of the summary's `Outcome` that do not concern loading, validation or wall time."""
         fit, position, has_classes = self.fit, self.position, bool(encoding.classes)
         return {
-            "converged": fit.converged,
-            "reason": fit.reason,
+            "converged": self.converged,
+            "reason": self.reason,
             "warnings": self.warnings,
             "iterations": fit.state.iteration,
             "rounds": position.rounds,
@@ -76,6 +94,8 @@ class Fitted:
             "objective": fit.objective,
             "nonzero_coefficients": int(np.count_nonzero(self.coefficients[0])),
             "tuning": self.path and _record(self.path, "log_loss" if has_classes else "deviance"),
+            "estimated": self.estimate
+            and {key: getattr(self.estimate, key) for key in ("name", "value", "error")},
             "standard_errors": self.inference
             and tabulate(self.inference, encoding.features, encoding.classes),
         }
@@ -89,12 +109,17 @@ def _record(path: Path, metric: str) -> Tuning:
     Cs, scores = [C for C, _ in path.penalties], path.scores
     converged = [bool(folds.all()) for folds in path.converged]
     means = scores.mean(axis=1).tolist()
-    return Tuning(Cs, scores.shape[1], metric, means, scores.tolist(), converged, path.best_penalty[0])
+    ratios, (best_C, best_ratio) = [ratio for _, ratio in path.penalties], path.best_penalty
+    return Tuning(Cs, scores.shape[1], metric, means, scores.tolist(), converged, best_C, ratios, best_ratio)
 
 
 def for_family(options: DataOptions, settings: Settings) -> DataOptions:
     """The options with which the labels are read as this family needs them."""
     family = settings.make_family()
+    if options.exposure:
+        family.check_exposure()
+    if options.fold_by and not settings.folds:
+        raise InputError("--fold-by is for cross-validation, so give --folds or several values of --C")
     return options if family.has_classes else replace(options, quantity=Quantity.of(family))
 
 
@@ -111,7 +136,7 @@ def fit_model(
     search = search or (Search.of(settings) if settings.folds else None)
     shape = theta_shape(dataset.features, dataset.classes)
     size = math.prod(shape)
-    _check(dataset, settings, encoding, size)
+    refuse_what_must_fail(dataset, settings, encoding)
     dataset.moments.level_groups = encoding.level_groups if encoding else []
     answers = {"query:folds": largest_answer(shape, len(search.training))} if search else {}
     if settings.standard_errors:
@@ -120,6 +145,8 @@ def fit_model(
     with open_job(
         server, dataset, settings, observers, position, answers, max(answers.values(), default=0)
     ) as job:
+        if search:
+            _prepare_tuning(job, settings, search)
         path, begin = tune(job, settings, search) if search else (None, None)
         if path:
             C, l1_ratio = path.best_penalty
@@ -128,22 +155,23 @@ def fit_model(
         # Only a warning of separation names columns, and a million names would take much memory.
         names = encoding.features if encoding and math.isinf(settings.C) else None
         fit = job.fit(settings, given if begin is None else begin, names)
+        family, estimate = settings.make_family(), None
+        if family.free_parameter:
+            refit = partial(job.fit, settings, names=names)
+            fit, estimate = fit_with_parameter(job, family, fit, refit, settings.tol)
+            settings = replace(settings, **{estimate.name: estimate.value})  # type: ignore[arg-type]
         level_groups = _level_groups(encoding) if encoding and settings.standard_errors else []
         inference = _infer(job, fit, settings, level_groups, bool(path)) if settings.standard_errors else None
-        return Fitted(settings, fit, job.position, path, inference)
+        return Fitted(settings, fit, job.position, path, inference, estimate)
 
 
-def _check(dataset: Dataset, settings: Settings, encoding: Encoding | None, size: int) -> None:
-    """Refuses before the first round what could only fail later."""
-    if settings.standard_errors:
-        check_size(size)
-    if settings.folds > dataset.rows:
-        raise InputError(f"--folds is {settings.folds}, and there are only {dataset.rows} rows")
-    if encoding and encoding.offset_column and dataset.classes > 2:
-        raise InputError(
-            f"--offset is added to the score of the second of two classes, and there are {dataset.classes}"
-        )
-    settings.make_family().for_classes(dataset.classes).check(dataset.moments, settings.fit_intercept)
+def _prepare_tuning(job: OpenJob, settings: Settings, search: Search) -> None:
+    """Deviances compare only under one value of a free parameter. It comes from the middle candidate."""
+    family = settings.make_family()
+    if family.free_parameter and not job.position.arrays:
+        C, l1_ratio = sorted(search.penalties)[len(search.penalties) // 2]
+        settings = replace(settings, C=C, l1_ratio=l1_ratio)
+        fit_with_parameter(job, family, job.fit(settings), partial(job.fit, settings), settings.tol)
 
 
 def _level_groups(encoding: Encoding) -> list[range]:

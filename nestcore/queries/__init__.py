@@ -1,6 +1,8 @@
 """What a round asks for: a sum over all rows. A new query is one file and one line in `QUERIES`."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 from nestcore.batch import Batch, Floats
@@ -9,7 +11,7 @@ from nestcore.losses import make_loss
 from nestcore.losses.families import FAMILIES, link_names
 from nestcore.losses.kernel import Kernel, theta_shape
 from nestcore.messages import Assign, Chunk, Problem, Query
-from nestcore.queries import custom, diagonal, folds, hessian, information, product
+from nestcore.queries import custom, diagonal, folds, hessian, information, parameter, product
 
 Task: TypeAlias = Callable[[Assign], Iterator[Floats | None]]
 """Yields None wherever it may be interrupted, and at last its rows' share of the answer."""
@@ -26,6 +28,7 @@ QUERIES: dict[str, Callable[[Kernel, Floats, Query], Iterator[Floats | None]]] =
     "folds": folds.answer,
     "folds_hessian": folds.answer,
     "information": information.answer,
+    "parameter": parameter.answer,
 }
 OWN_TASKS: dict[str, Callable[[Problem, Sequence[Chunk], Sequence[Batch], Allowed], Task]] = {
     "custom": custom.CustomTask,
@@ -59,6 +62,10 @@ def task_for(
             raise ProtocolError("an Assign whose θ does not fit the shards")
         if assign.query.kind not in QUERIES:
             raise ProtocolError(f"the unknown query {assign.query.kind!r}")
-        return QUERIES[assign.query.kind](kernel, assign.theta, assign.query)
+        asked = kernel
+        if parameters := assign.query.options.get("parameters"):  # of the family, while they are estimated
+            asked = copy.copy(kernel)
+            asked.loss = make_loss(replace(problem, options={**problem.options, **parameters}))
+        return QUERIES[assign.query.kind](asked, assign.theta, assign.query)
 
     return task

@@ -12,8 +12,9 @@ PLAIN_ROUND_FORMAT, ROUND_FORMAT = 1, 2
 """In 2, a round ran with another scheme, number of workers or tolerance than run.json gives."""
 PLAIN_AUDIT_FORMAT, AUDIT_FORMAT = 1, 2
 """In 2, a round may answer another query than the gradient."""
-PLAIN_MODEL_FORMAT, MODEL_FORMAT = 1, 2
-"""In 2, a model may have another family than the logistic, or an offset."""
+PLAIN_MODEL_FORMAT, FAMILY_MODEL_FORMAT, MODEL_FORMAT = 1, 2, 3
+"""In 2, a model may have one of the families below, or an offset. In 3, any family, a link or an exposure."""
+FORMAT_2_FAMILIES = ("logistic", "gaussian", "poisson", "gamma", "tweedie")
 CHECKPOINT_FORMAT = 2
 FAULT_FORMAT = 1
 VERDICT_FORMAT = 1

@@ -59,6 +59,9 @@ class Tuning:
     fold_scores: list[list[float]]
     converged: list[bool]
     best_C: float
+    l1_ratios: list[float] | None = None
+    """That of each entry of `Cs`, where a C comes once for each ratio. Release 183e760 recorded none."""
+    best_l1_ratio: float | None = None
 
 
 @loads_released_pickles
@@ -86,6 +89,8 @@ class Outcome:
     """For each class its `auc`, and `roc` and `calibration` as lists of points."""
     tuning: Tuning | None = None
     standard_errors: dict[str, Any] | None = None
+    estimated: dict[str, Any] | None = None
+    """The `name`, `value` and standard `error` of a family's parameter that was not given."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -174,6 +179,7 @@ def _outcome(record: Record) -> Outcome:
             "validation_curves", optional(list_of(lambda values: _curves(record.child(values)))), None
         ),
         standard_errors=record.get_or("standard_errors", optional(typed(dict, "a JSON object")), None),
+        estimated=record.get_or("estimated", optional(typed(dict, "a JSON object")), None),
         tuning=record.get_or("tuning", optional(lambda values: _tuning(record.child(values))), None),
     )
 
@@ -210,8 +216,12 @@ def _tuning(record: Record) -> Tuning:
         fold_scores=record.get("fold_scores", list_of(list_of(measure))),
         converged=record.get("converged", list_of(_truth)),
         best_C=record.get("best_C", penalty),
+        l1_ratios=record.get_or("l1_ratios", optional(list_of(number)), None),
+        best_l1_ratio=record.get_or("best_l1_ratio", optional(number), None),
     )
     shape = [len(scores) for scores in tuning.fold_scores]
-    if len(tuning.scores) != len(tuning.Cs) or shape != [tuning.folds] * len(tuning.Cs):
+    if {len(tuning.scores), len(tuning.l1_ratios or tuning.Cs)} != {len(tuning.Cs)} or shape != [
+        tuning.folds
+    ] * len(tuning.Cs):
         raise record.damaged('"tuning" does not hold a score for each C and each fold')
     return tuning

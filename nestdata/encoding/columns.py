@@ -53,6 +53,10 @@ class Roles:
     offset: int | None
     numeric: frozenset[int]
     """Declared so by the user."""
+    exposure: int | None = None
+    cluster: int | None = None
+    fold: int | None = None
+    """These last two are features as well only if the user declares their kind."""
 
 
 def expected_names(options: DataOptions) -> list[str]:
@@ -61,6 +65,9 @@ def expected_names(options: DataOptions) -> list[str]:
         options.label,
         options.weight,
         options.offset,
+        options.exposure,
+        options.cluster_by,
+        options.fold_by,
         *options.drop,
         *options.categorical,
         *options.numeric,
@@ -121,17 +128,19 @@ def assign_roles(part: Header, options: DataOptions) -> Roles:
         _check_indexed(part, index, options)
     label = locate(part, index, "--label", options.label) if options.label else _default_label(part, index)
     weight = locate(part, index, "--weight", options.weight) if options.weight else part.weight
-    offset = locate(part, index, "--offset", options.offset) if options.offset else None
+    offset, exposure, cluster, fold = (
+        locate(part, index, flag, name) if name else None for flag, name in _per_row(options).items()
+    )
     dropped = {locate(part, index, "--drop", name) for name in options.drop}
     categorical = {locate(part, index, "--categorical", name) for name in options.categorical}
     numeric = {locate(part, index, "--numeric", name) for name in options.numeric}
     weight = None if weight in dropped and not options.weight else weight
-    if label in (weight, offset) or label in dropped:
-        flag = "--weight" if label == weight else "--offset" if label == offset else "--drop"
+    if label in (weight, offset, exposure) or label in dropped:
+        flag = {weight: "--weight", offset: "--offset", exposure: "--exposure"}.get(label, "--drop")
         raise InputError(f"{quoted(part.names[label])} is the label, so it cannot be given to {flag}")
     if both := categorical & numeric:
         raise InputError(f"{quoted(part.names[min(both)])} cannot be both --categorical and --numeric")
-    special = {label, weight, offset}
+    special = {label, weight, offset, exposure} | ({cluster, fold} - categorical - numeric)
     left_out = (dropped | (set(part.row_names) - categorical - numeric)) - special
     features = [at for at in range(len(part.names)) if at not in left_out and at not in special]
     if features and part.indexed:
@@ -147,8 +156,26 @@ def assign_roles(part: Header, options: DataOptions) -> Roles:
         if count > 1:
             index.find(name)
     return Roles(
-        label, weight, features, frozenset(categorical), sorted(left_out), offset, frozenset(numeric)
+        label,
+        weight,
+        features,
+        frozenset(categorical),
+        sorted(left_out),
+        offset,
+        frozenset(numeric),
+        exposure,
+        cluster,
+        fold,
     )
+
+
+def _per_row(options: DataOptions) -> dict[str, str | None]:
+    return {
+        "--offset": options.offset,
+        "--exposure": options.exposure,
+        "--cluster-by": options.cluster_by,
+        "--fold-by": options.fold_by,
+    }
 
 
 def _check_indexed(part: Header, index: NameIndex, options: DataOptions) -> None:
@@ -157,7 +184,7 @@ def _check_indexed(part: Header, index: NameIndex, options: DataOptions) -> None
     named = {
         "--label": [options.label],
         "--weight": [options.weight],
-        "--offset": [options.offset],
+        **{flag: [name] for flag, name in _per_row(options).items()},
         "--numeric": options.numeric,
         "--drop": options.drop,
         "--categorical": options.categorical,

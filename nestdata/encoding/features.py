@@ -1,7 +1,7 @@
 """How cells become features. It is learnt from the training rows and stored with the model."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
 from typing import Any
@@ -119,6 +119,7 @@ class Encoding:
     label_column: str
     weight_column: str | None = None
     offset_column: str | None = None
+    exposure_column: str | None = None
 
     @property
     def classes(self) -> list[Label]:
@@ -134,6 +135,10 @@ class Encoding:
         """Whether a nestgrad that knows only format 1 would predict wrongly from it."""
         has_null_words = isinstance(self.inputs, TableEncoding) and self.inputs.null_words
         return bool(has_null_words or self.offset_column or not self.classes)
+
+    @property
+    def needs_format_3(self) -> bool:
+        return bool(self.exposure_column)
 
     @property
     def level_groups(self) -> list[range]:
@@ -164,7 +169,8 @@ class Encoding:
             "spellings": self.spellings,
         }
         shared |= {"offset": self.offset_column} if self.offset_column else {}
-        shared |= {"quantity": asdict(self.labels)} if isinstance(self.labels, Quantity) else {}
+        shared |= {"exposure": self.exposure_column} if self.exposure_column else {}
+        shared |= {"quantity": self.labels.to_json()} if isinstance(self.labels, Quantity) else {}
         if isinstance(self.inputs, IndexedEncoding):
             return {
                 "kind": "indexed",
@@ -203,8 +209,9 @@ class Encoding:
             inputs = TableEncoding(columns, header, bool(stored["named"]), missing, null_words, revision)
         else:
             raise ValueError("the 'kind' of its encoding is not known")
-        weight, offset = (str(name) if name else None for name in (stored["weight"], stored.get("offset")))
-        return cls(inputs, labels, str(stored["label"]), weight, offset)
+        names = stored["weight"], stored.get("offset"), stored.get("exposure")
+        weight, offset, exposure = (str(name) if name else None for name in names)
+        return cls(inputs, labels, str(stored["label"]), weight, offset, exposure)
 
 
 def _classes(stored: Any, classes: Any) -> Classes:

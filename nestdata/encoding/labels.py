@@ -81,5 +81,6 @@ def read_quantities(
 ) -> Floats:
     lowest = -MAX_FEATURE_VALUE if quantity.lowest is None else quantity.lowest
     lowest = lowest if quantity.lowest_allowed else math.nextafter(lowest, math.inf)
+    highest = MAX_FEATURE_VALUE if quantity.highest is None else quantity.highest
     need = f"the {quantity.family} family needs labels that are {quantity.range}"
-    return read_within(part, block, position, (lowest, MAX_FEATURE_VALUE), "label", need, missing)
+    return read_within(part, block, position, (lowest, highest), "label", need, missing)

@@ -145,7 +145,9 @@ class _Archive:
         options, extra = self._opened.options, _separate_labels(self._opened)
         if not extra and (label := self._find(options.label, *_LABEL_ARRAYS, "arr_1")):
             extra[label] = self._array(label)
-        for wanted in (options.weight, options.offset):
+        for wanted in dict.fromkeys(
+            (options.weight, options.offset, options.exposure, options.cluster_by, options.fold_by)
+        ):
             if extra and (name := self._find(wanted)):
                 extra[name] = self._array(name)
         if {"format", "shape"} <= set(self._names):

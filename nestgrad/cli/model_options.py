@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from nestcore.losses.families import FAMILIES
+from nestcore.losses.families import FAMILIES, link_names
 from nestgrad.cli.options import group, option
 from nestgrad.mainnode.settings import Settings
 
@@ -28,8 +28,10 @@ model_options = group(
         "--family",
         type=click.Choice(list(FAMILIES)),
         default=Settings.family,
-        help="logistic for classes; the others for quantities, all but gaussian with a log link.",
+        help="logistic for classes; the others for quantities.",
     ),
+    option("--link", type=click.Choice(link_names()), help="From mean to score.  [default: the family's]"),
+    option("--theta", type=float, metavar="T", help="For negative-binomial.  [default: estimated]"),
     option("--power", type=float, metavar="P", help="For tweedie, from 1 to 3.  [default: 1.5]"),
     option(
         "--C",

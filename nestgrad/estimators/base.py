@@ -16,6 +16,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from nestcore.batch import Floats, Matrix
 from nestcore.errors import InputError
 from nestcore.limits import MAX_FEATURE_VALUE, MAX_ROW_WEIGHT
+from nestcore.losses.base import Family
+from nestcore.losses.families import make_family
 from nestcore.notes import python_wording
 from nestcore.schemes import DEFAULT_SCHEME, SCHEMES
 from nestdata.encoding.features import Encoding, TableEncoding
@@ -29,6 +31,7 @@ from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.loading.dataset import Dataset
 from nestgrad.mainnode.serving.server import Server
 from nestgrad.mainnode.settings import Settings, default_tolerance, default_workers
+from nestgrad.mainnode.statistics.checks import doubts
 from nestgrad.mainnode.statistics.modelling import Fitted, fit_model
 from nestgrad.mainnode.statistics.table import table_text, tabulate
 from nestgrad.mainnode.statistics.tuning import Search
@@ -36,6 +39,8 @@ from nestgrad.mainnode.statistics.tuning import Search
 SHARED_DOCUMENTATION = """\
 fit_intercept, max_iter, verbose
         As in scikit-learn.
+    link : {"logit", "probit", "cloglog", "log", "identity"}, optional
+        From the mean to the linear predictor. By default the family's usual one.
     standard_errors : bool
         Also compute `standard_errors_`, and the table of `summary()`.
     tol : float
@@ -75,8 +80,9 @@ _TYPES: dict[str, Any] = {
     **dict.fromkeys(("C", "l1_ratio", "tol", "wait_timeout"), Real),
     **dict.fromkeys(("fit_intercept", "warm_start", "standard_errors"), bool | np.bool_),
     **dict.fromkeys(("workers", "tolerance"), Integral | None),
-    **dict.fromkeys(("learning_rate", "power"), Real | None),
+    **dict.fromkeys(("learning_rate", "power", "theta"), Real | None),
     **dict.fromkeys(("solver", "scheme", "family"), str),
+    "link": str | None,
     "max_iter": Integral,
     "cluster": Cluster | None,
 }
@@ -107,6 +113,7 @@ class Rows:
 @dataclass(eq=False, repr=False)
 class CodedEstimator(BaseEstimator):  # type: ignore[misc]
     _: KW_ONLY
+    link: str | None = None
     fit_intercept: bool = True
     standard_errors: bool = False
     tol: float = Settings.tol
@@ -123,6 +130,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
 
     _labels_are_numbers: ClassVar[bool] = False
     _table: TableEncoding | None = field(default=None, init=False)
+    _family: Family = field(default=make_family(), init=False)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -171,11 +179,13 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
                     rows.table = frames.of_numbers(X, means)
                 encoding = Encoding(rows.table, Quantity(settings.family), "y") if rows.table else None
                 observers = [*observers, Narrator()] if self.verbose else observers
+                for note in doubts(dataset, settings, encoding):
+                    warnings.warn(note.text, stacklevel=3)
                 fitted = fit_model(
                     server, dataset, settings, observers, self._start(rows), encoding, rows.search
                 )
         self._adopt(fitted, rows)
-        problems = [] if fitted.fit.converged else [f"not converged: {fitted.fit.reason}"]
+        problems = [] if fitted.converged else [f"not converged: {fitted.reason}"]
         for problem in [*problems, *fitted.warnings]:
             warnings.warn(parameter_names(problem), ConvergenceWarning, stacklevel=3)
         return self
@@ -195,6 +205,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             tolerance=SCHEMES[self.scheme].tolerance_for(tolerance) if self.scheme in SCHEMES else tolerance,
             scheme=self.scheme,
             optimizer=self.solver,
+            link=self.link,
             learning_rate=self.learning_rate,
             fit_intercept=bool(self.fit_intercept),
             standard_errors=bool(self.standard_errors),
@@ -230,11 +241,11 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         return theta if same_classes and len(theta) == rows.features.shape[1] + 1 else None
 
     def _adopt(self, fitted: Fitted, rows: Rows) -> None:
-        self._table = rows.table
+        self._table, self._family = rows.table, fitted.settings.make_family()
         self.coef_, self.intercept_ = self._shaped(*fitted.coefficients)
         self.n_iter_: Any = max(1, fitted.fit.state.iteration)
         self.n_rounds_, self.objective_ = fitted.position.rounds, fitted.fit.objective
-        self.converged_ = fitted.fit.converged
+        self.converged_ = fitted.converged
         for name in ("standard_errors_", "coef_table_"):
             self.__dict__.pop(name, None)
         if (errors := fitted.standard_errors) and fitted.inference:

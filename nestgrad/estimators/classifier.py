@@ -11,7 +11,6 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
-from nestcore.losses.families import make_family
 from nestgrad.estimators.base import CodedEstimator, Rows, check_weights
 from nestgrad.mainnode.settings import Settings
 from nestgrad.mainnode.statistics.modelling import Fitted
@@ -36,7 +35,7 @@ class CodedClassifier(ClassifierMixin, CodedEstimator):  # type: ignore[misc]
 
     def predict_log_proba(self, X: Any, offset: Any = None) -> Floats:
         scores = self.decision_function(X, offset)
-        family = make_family().for_classes(len(self.classes_))
+        family = self._family.for_classes(len(self.classes_))
         return family.log_probabilities(scores.reshape(len(scores), -1))
 
     def _label(self, rows: Rows, settings: Settings) -> None:

@@ -13,6 +13,7 @@ from sklearn.model_selection import check_cv
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
+from nestcore.losses.families import make_family
 from nestgrad.estimators.base import SHARED_DOCUMENTATION, Rows, penalty_name
 from nestgrad.estimators.classifier import CodedClassifier
 from nestgrad.mainnode.optimisers.solving import Solution
@@ -99,6 +100,7 @@ class CodedLogisticRegressionCV(CodedClassifier):
             return None
         scorer, trial = get_scorer(self.scoring), copy.copy(self)
         trial.__dict__.pop("feature_names_in_", None)
+        trial._family = make_family(link=self.link)
         trial._table, trial.classes_, trial.n_features_in_ = None, rows.classes, rows.features.shape[1]
 
         def score(chosen: Any, fit: Solution) -> float:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_consistent_length, column_or_1d
+from sklearn.utils.validation import check_is_fitted
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
@@ -15,7 +16,6 @@ from nestcore.losses.families import FAMILIES, make_family
 from nestdata.options import Quantity
 from nestgrad.estimators.base import SHARED_DOCUMENTATION, CodedEstimator, Rows, penalty_name
 from nestgrad.mainnode.settings import Settings
-from nestgrad.mainnode.statistics.modelling import Fitted
 
 
 @dataclass(eq=False, repr=False)
@@ -27,8 +27,10 @@ class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
 
     Parameters
     ----------
-    family : {{"gaussian", "poisson", "gamma", "tweedie"}}
-        All but the first have the log link.
+    family : {{"gaussian", "binomial", "poisson", "negative-binomial", "gamma", "tweedie"}}
+        "binomial" is for proportions, with the trials as `sample_weight`.
+    theta : float, optional
+        For "negative-binomial". By default it is estimated by maximum likelihood. `theta_` holds either.
     power : float, optional
         For "tweedie", from 1 to 3; by default 1.5.
     C : float
@@ -41,6 +43,7 @@ class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
     family: str = "gaussian"
     _: KW_ONLY
     power: float | None = None
+    theta: float | None = None
     C: float = 1.0
     l1_ratio: float = 0.0
     warm_start: bool = False
@@ -76,10 +79,16 @@ class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
         return float(1 - left / np.average(self._family.losses(constant, labels), weights=sample_weight))
 
     def _model_settings(self) -> dict[str, Any]:
-        if make_family(self.family, self.power).has_classes:
+        if make_family(self.family).has_classes:
             raise InputError(f"for the {self.family} family, use CodedLogisticRegression")
-        power = None if self.power is None else float(self.power)
-        return {"family": self.family, "power": power, "C": float(self.C), "l1_ratio": float(self.l1_ratio)}
+        power, theta = (None if value is None else float(value) for value in (self.power, self.theta))
+        return {
+            "family": self.family,
+            "power": power,
+            "theta": theta,
+            "C": float(self.C),
+            "l1_ratio": float(self.l1_ratio),
+        }
 
     def _label(self, rows: Rows, settings: Settings) -> None:
         rows.labels = _checked_labels(rows.labels, settings.make_family())
@@ -87,9 +96,12 @@ class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
     def _shaped(self, coef: Floats, intercept: Floats) -> tuple[Floats, Any]:
         return coef[0], float(intercept[0])
 
-    def _adopt(self, fitted: Fitted, rows: Rows) -> None:
-        super()._adopt(fitted, rows)
-        self._family = fitted.settings.make_family()
+    @property
+    def theta_(self) -> float:
+        check_is_fitted(self, "coef_")
+        if "theta" not in self._family.parameters:
+            raise AttributeError(f"the {self._family.name} family has no theta")
+        return float(self._family.to_json()["theta"])
 
 
 def _checked_labels(y: Any, family: Family) -> Floats:

@@ -43,7 +43,7 @@ def complaint(path):
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
-        ({"format": 3}, "upgrade nestgrad"),
+        ({"format": 4}, "upgrade nestgrad"),
         ({"family": "cauchy"}, "'family' or 'power' is not known"),
         ({"family": "poisson"}, "does not go with 2 classes"),
         ({"standard_errors": {"coef": [[1]], "intercept": [1]}}, "do not fit"),
