@@ -1,7 +1,6 @@
 """What a user decides about a training job, checked once."""
 
 import math
-import os
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ from nestcore.errors import InputError
 from nestcore.limits import MAX_WORKERS
 from nestcore.losses.base import Family
 from nestcore.losses.families import DEFAULT_FAMILY, make_family
+from nestcore.machine import usable_cores
 from nestcore.schemes import DEFAULT_SCHEME, SCHEMES
 
 from .optimisers import OPTIMIZERS as _OPTIMIZERS
@@ -19,8 +19,7 @@ _WITH_A_RATE = ("gd", "nesterov", "newton")
 
 def default_workers() -> int:
     """One per usable core, at least two so that one may fail, and at most eight."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(2, min(8, cores))
+    return max(2, min(8, usable_cores()))
 
 
 def default_tolerance(workers: int) -> int:

@@ -67,6 +67,7 @@ class Join:
     abilities: frozenset[str] = frozenset()
     zone: str = ""
     version: str = ""
+    machine: str = ""
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -13,8 +13,10 @@ from typing import TYPE_CHECKING, Any, Self
 from nestcore.delays import Faults
 from nestcore.errors import InputError
 from nestcore.limits import MAX_WORKERS
-from nestcore.schemes import SCHEMES
+from nestcore.schemes import DEFAULT_SCHEME, SCHEMES
 from nestcore.wire.access import Access, Address
+from nestgrad.hosts.fleet import HostFleet
+from nestgrad.hosts.launching import ssh_hosts
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import FleetWatch, serving
 from nestgrad.mainnode.observer import Observer
@@ -26,18 +28,24 @@ if TYPE_CHECKING:
 
 
 class Cluster:
-    """A main node in this process, with local worker processes or with workers that connect to it.
+    """A main node in this process, with workers that it starts here or on hosts, or that connect to it.
 
     It starts when entered or first used, and runs one fit at a time until it is closed.
 
     Parameters
     ----------
     workers : int, optional
-        Local processes to start, or remote workers to expect. By default one per core, from 2 to 8.
+        Processes to start, or remote workers to expect. By default one per core: here from 2 to 8, and on
+        `hosts` as many as they have.
     faults : nestgrad.Faults, optional
-        Delays and failures for local workers to inject.
+        Delays and failures for its own workers to inject.
     threads : int
-        BLAS threads per local worker.
+        BLAS threads per worker that it starts.
+    hosts : sequence of str, optional
+        Start the workers on these machines, through ssh. A fit with the default `scheme` and `tolerance` then
+        uses "pool", and survives the loss of any one host.
+    ssh_command, remote_command
+        As the options of `nestgrad train`.
     listen : str, optional
         "HOST:PORT". Start no processes, and wait for `nestgrad worker --connect` instead.
     token : str, optional
@@ -58,10 +66,19 @@ class Cluster:
         tls_cert: str | Path | None = None,
         tls_key: str | Path | None = None,
         tls_ca: str | Path | None = None,
+        hosts: str | Sequence[str] | None = None,
+        ssh_command: str | None = None,
+        remote_command: str | None = None,
     ) -> None:
-        self.workers = default_workers() if workers is None else workers
-        if not (isinstance(self.workers, int) and 1 <= self.workers <= MAX_WORKERS):
+        self._workers = default_workers() if workers is None and hosts is None else workers
+        if not (workers is None or (isinstance(workers, int) and 1 <= workers <= MAX_WORKERS)):
             raise InputError(f"workers must be a whole number from 1 to {MAX_WORKERS}, not {workers!r}")
+        if hosts is not None and listen:
+            raise InputError("give hosts or listen, not both")
+        if hosts is None and (ssh_command or remote_command):
+            raise InputError("ssh_command and remote_command need `hosts`")
+        names = [name.strip() for name in hosts.split(",")] if isinstance(hosts, str) else hosts
+        self._hosts = [] if names is None else ssh_hosts(list(names), ssh_command, remote_command)
         if listen and (faults or threads != 1):
             raise InputError("faults and threads are for local workers; give remote ones their own options")
         if not listen and (token or insecure or tls_cert or tls_key or tls_ca):
@@ -76,13 +93,25 @@ class Cluster:
         self._lock = threading.RLock()
         self._running: tuple[Server, list[Observer]] | None = None
         self._resources = contextlib.ExitStack()
-        self._fleet: Fleet | None = None
+        self._fleet: Fleet | HostFleet | None = None
         self._closed = self._in_use = False
         weakref.finalize(self, _release, self._resources)
 
     @property
+    def workers(self) -> int:
+        """Asking starts a cluster on `hosts`, whose cores decide it."""
+        if self._workers is None:
+            self._start()
+        assert self._workers
+        return self._workers
+
+    @workers.setter
+    def workers(self, workers: int) -> None:
+        self._workers = workers
+
+    @property
     def is_local(self) -> bool:
-        return self._listen is None
+        return not (self._listen or self._hosts)
 
     @property
     def address(self) -> str:
@@ -99,12 +128,27 @@ class Cluster:
                 server = self._resources.enter_context(contextlib.closing(Server(self._listen, self._access)))
                 self._resources.callback(server.dismiss)
                 self._running = server, []
+            elif self._running is None and self._hosts:
+                self._fleet = hosts = HostFleet(self._hosts, self._workers, self._faults, self._threads)
+                self._resources.callback(hosts.close)
+                self._workers, self._running = (
+                    hosts.workers,
+                    (self._resources.enter_context(hosts.serving()), []),
+                )
             elif self._running is None:
                 self._fleet = fleet = self._resources.enter_context(
                     contextlib.closing(Fleet(self.workers, self._faults, self._threads))
                 )
                 self._running = self._resources.enter_context(serving(fleet)), [FleetWatch(fleet)]
             return self._running
+
+    def _layout(self, scheme: str, tolerance: int | None, workers: int) -> tuple[str, int]:
+        """The scheme and tolerance of a fit that asks for these."""
+        if self._hosts and tolerance is None and scheme in SCHEMES:
+            self._start()
+            assert isinstance(self._fleet, HostFleet)
+            return self._fleet.layout(None if scheme == DEFAULT_SCHEME else scheme, None, workers)
+        return layout_here(scheme, tolerance, workers)
 
     @contextlib.contextmanager
     def _reserved(self) -> Iterator[tuple[Server, list[Observer]]]:
@@ -146,8 +190,7 @@ class Cluster:
         from nestgrad.job import name_of, open_job
 
         name = name_of(function)
-        tolerance = default_tolerance(self.workers) if tolerance is None else tolerance
-        tolerance = SCHEMES[scheme].tolerance_for(tolerance) if scheme in SCHEMES else tolerance
+        scheme, tolerance = self._layout(scheme, tolerance, self.workers)
         settings = Settings(self.workers, tolerance, scheme, wait_timeout=wait_timeout)
         with self._reserved() as (server, observers):
             if self._fleet:
@@ -170,7 +213,8 @@ class Cluster:
 
     def __repr__(self) -> str:
         listen = f", listen={str(self._listen)!r}" if self._listen else ""
-        return f"Cluster(workers={self.workers}{listen})"
+        hosts = f", hosts={[host.name for host in self._hosts]}" if self._hosts else ""
+        return f"Cluster(workers={self._workers}{listen}{hosts})"
 
     def __deepcopy__(self, memo: Any) -> Self:
         """scikit-learn clones an estimator for every candidate, and all are to share these workers."""
@@ -178,8 +222,13 @@ class Cluster:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """In another process, as with `n_jobs`, the copy starts workers of its own. No token is copied."""
-        copy = partial(Cluster, self.workers, faults=self._faults, threads=self._threads)
+        copy = partial(Cluster, self._workers, faults=self._faults, threads=self._threads)
         return copy, (), {"_closed": not self.is_local}
+
+
+def layout_here(scheme: str, tolerance: int | None, workers: int) -> tuple[str, int]:
+    tolerance = default_tolerance(workers) if tolerance is None else int(tolerance)
+    return scheme, SCHEMES[scheme].tolerance_for(tolerance) if scheme in SCHEMES else tolerance
 
 
 def _release(resources: contextlib.ExitStack) -> None:

@@ -62,6 +62,8 @@ class WorkerSettings:
     """The paths and URLs under which it may read."""
     allow: Container[str] = ()
     """Each MODULE:FUNCTION that it may import."""
+    machine: str = ""
+    """Serves as its zone if it has none."""
 
     def __post_init__(self) -> None:
         if not self.connect_timeout_s > 0:
@@ -179,6 +181,7 @@ class _Worker:
             abilities=abilities,
             zone=self._settings.zone,
             version=VERSION,
+            machine=self._settings.machine,
         )
         try:
             async with asyncio.timeout(welcome_timeout_s) as timeout:

@@ -252,9 +252,10 @@ class SlotAllocator:
         in_flux = vacant or self.postponed or not all(member.ready for member in holders.values())
         if not self.has_started or (self._zone_verdict and in_flux):
             return
-        verdict = zones.verdict(
-            {slot: member.zone for slot, member in holders.items()}, self.placement, vacant
-        )
+        places = {slot: member.zone for slot, member in holders.items()}
+        if len(set(places.values())) == 1 and not any(member.names_zone for member in holders.values()):
+            return  # nobody expects a run on one machine to survive it
+        verdict = zones.verdict(places, self.placement, vacant)
         if verdict and verdict.text != self._zone_verdict:
             self._zone_verdict = verdict.text
             self._out.append(verdict)

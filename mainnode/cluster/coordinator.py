@@ -46,7 +46,10 @@ class Coordinator:
             self._forget(stale, "it connected again", now)
         eligible_at = now + RETURN_GRACE_S if join.returning else now
         abilities = join.abilities | m.FIRST_RELEASE_ABILITIES
-        member = Member(join.identity, join.name, join.held_digests, eligible_at, abilities, join.zone)
+        member = Member(
+            join.identity, join.name, join.held_digests, eligible_at, abilities, join.zone or join.machine
+        )
+        member.names_zone = bool(join.zone)
         self.membership.members[member.identity] = member
         self._out.append(Send(member, m.Welcome(abilities=m.MAIN_NODE_ABILITIES)))
         if self.scheduler:

@@ -26,6 +26,8 @@ class Member:
     """Before this time it gets a slot only if it holds some of the job's chunks."""
     abilities: frozenset[str] = frozenset()
     zone: str = ""
+    names_zone: bool = False
+    """Otherwise `zone` is its machine."""
     slot: int | None = None
     relieves: int | None = None
     """The slot that it is loading while the holder works on."""

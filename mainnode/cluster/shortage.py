@@ -3,6 +3,8 @@
 import math
 from collections import defaultdict
 
+from nestcore.notes import option
+
 from .allocator import SlotAllocator
 from .instructions import Announce, Instruction, name_slots
 from .membership import Member, Membership
@@ -74,4 +76,7 @@ class ShortageTimer:
             wanted[slot], more = placement.holdings(slot), more + 1
             if placement.can_finish(wanted):
                 break
-        return f"waiting for {more} more worker{'s' * (more > 1)}: vacant {name_slots(vacant)}"
+        return (
+            f"waiting for {more} more worker{'s' * (more > 1)}: vacant {name_slots(vacant)} "
+            f"({option('workers')} sets the number of slots)"
+        )

@@ -24,7 +24,11 @@ def verdict(zones: Mapping[int, str], placement: Placement, with_vacancies: bool
             "zone-safe", None, f"the run would survive the loss of any one zone ({listed(names)})"
         )
     text = f"the run would not survive the loss of zone {' or '.join(map(quoted, vital[:8]))}"
-    return Announce("zone-unsafe", None, f"{text} while slots are vacant" if with_vacancies else text)
+    if with_vacancies:
+        text += " while slots are vacant"
+    elif len(names) > 1:
+        text += "; with --scheme pool and a --tolerance of 1 or more it would"
+    return Announce("zone-unsafe", None, text)
 
 
 def exposed(zones: Sequence[str], depth: int) -> list[int]:

@@ -227,7 +227,7 @@ class ClusterService:
                 )
                 self._refuse(context, StatusCode.FAILED_PRECONDITION, reason)
             elif (
-                max(len(join.name), len(join.identity), len(join.zone)) > _LONGEST_NAME
+                max(map(len, (join.name, join.identity, join.zone, join.machine))) > _LONGEST_NAME
                 or len(join.held_digests) > MAX_CHUNKS
             ):
                 raise ProtocolError(f"a name or zone of over {_LONGEST_NAME} characters, or too many shards")

@@ -23,6 +23,11 @@ class Scheme(ABC):
     def tolerance_for(cls, wanted: int) -> int:
         return wanted if cls.redundant else 0
 
+    @classmethod
+    def tolerance_to_lose(cls, zone: int, others: int) -> int:
+        """The least that survives the loss of a zone of this many workers, with `others` outside it."""
+        return cls.tolerance_for(zone)
+
     @abstractmethod
     def can_finish(self, slots: Collection[int]) -> bool:
         """Whether these slots alone, given time, can end a round."""

@@ -10,6 +10,10 @@ class Cover(RingScheme):
 
     summary = "plain sums; a round ends once every shard has been done by somebody"
 
+    @classmethod
+    def tolerance_to_lose(cls, zone: int, others: int) -> int:
+        return -(-zone // others)
+
     def plan(self, done: Sequence[int]) -> Plan | None:
         covered = 0
         for slot, count in enumerate(done):

@@ -22,6 +22,10 @@ class Pool(Scheme):
         super().__init__(workers, tolerance, seed)
         self.groups_per_shard, self.groups = groups_per_shard, workers * groups_per_shard
 
+    @classmethod
+    def tolerance_to_lose(cls, zone: int, others: int) -> int:
+        return 1
+
     def own(self, slot: int) -> range:
         """Empty for a spare, which works in a slot beyond the last."""
         start = slot * self.groups_per_shard

@@ -54,7 +54,7 @@ class SessionResponse(_message.Message):
     def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., standby: _Optional[_Union[Standby, _Mapping]] = ..., assign: _Optional[_Union[Assign, _Mapping]] = ..., terminate: _Optional[_Union[Terminate, _Mapping]] = ..., shutdown: _Optional[_Union[Shutdown, _Mapping]] = ..., hold: _Optional[_Union[Hold, _Mapping]] = ..., requeue: _Optional[_Union[Requeue, _Mapping]] = ..., keepalive: _Optional[_Union[Keepalive, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ...) -> None: ...
 
 class Join(_message.Message):
-    __slots__ = ("protocol_version", "identity", "name", "held_digests", "returning", "abilities", "zone", "version")
+    __slots__ = ("protocol_version", "identity", "name", "held_digests", "returning", "abilities", "zone", "machine", "version")
     PROTOCOL_VERSION_FIELD_NUMBER: _ClassVar[int]
     IDENTITY_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
@@ -62,6 +62,7 @@ class Join(_message.Message):
     RETURNING_FIELD_NUMBER: _ClassVar[int]
     ABILITIES_FIELD_NUMBER: _ClassVar[int]
     ZONE_FIELD_NUMBER: _ClassVar[int]
+    MACHINE_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     protocol_version: int
     identity: str
@@ -70,8 +71,9 @@ class Join(_message.Message):
     returning: bool
     abilities: _containers.RepeatedScalarFieldContainer[str]
     zone: str
+    machine: str
     version: str
-    def __init__(self, protocol_version: _Optional[int] = ..., identity: _Optional[str] = ..., name: _Optional[str] = ..., held_digests: _Optional[_Iterable[str]] = ..., returning: _Optional[bool] = ..., abilities: _Optional[_Iterable[str]] = ..., zone: _Optional[str] = ..., version: _Optional[str] = ...) -> None: ...
+    def __init__(self, protocol_version: _Optional[int] = ..., identity: _Optional[str] = ..., name: _Optional[str] = ..., held_digests: _Optional[_Iterable[str]] = ..., returning: _Optional[bool] = ..., abilities: _Optional[_Iterable[str]] = ..., zone: _Optional[str] = ..., machine: _Optional[str] = ..., version: _Optional[str] = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ("protocol_version", "abilities", "version", "run", "epoch")

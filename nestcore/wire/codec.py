@@ -144,7 +144,7 @@ def encode_reports(reports: Iterable[m.Report]) -> bytes:
                 join = entry.join
                 join.identity, join.name, join.returning = report.identity, report.name, report.returning
                 join.protocol_version, join.zone = report.protocol_version, report.zone
-                join.version = report.version
+                join.version, join.machine = report.version, report.machine
                 join.held_digests.extend(sorted(report.held_digests))
                 join.abilities.extend(sorted(report.abilities))
     return frame.SerializeToString()
@@ -187,7 +187,15 @@ def _decode_report(entry: pb.Report) -> m.Report:
             j = entry.join
             held, abilities = frozenset(j.held_digests), frozenset(j.abilities)
             return m.Join(
-                j.identity, j.name, held, j.returning, j.protocol_version, abilities, j.zone, j.version
+                j.identity,
+                j.name,
+                held,
+                j.returning,
+                j.protocol_version,
+                abilities,
+                j.zone,
+                j.version,
+                j.machine,
             )
     raise ProtocolError("a message of unknown kind")
 

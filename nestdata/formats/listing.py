@@ -1,5 +1,6 @@
 """Finds the files that a path, a URL or a pattern stands for."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -31,6 +32,14 @@ class Listing:
 
 def is_pattern(name: str) -> bool:
     return bool(_WILDCARD.search(name))
+
+
+def root_of(name: str) -> str:
+    """The address under which all files lie that this path, URL or pattern names."""
+    return address_of(
+        "/".join(itertools.takewhile(lambda step: not is_pattern(step), name.split("/")))
+        or ("/" if name.startswith("/") else ".")
+    )
 
 
 def is_delta_table(storage: Storage, folder: Folder) -> bool:

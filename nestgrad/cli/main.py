@@ -20,10 +20,10 @@ from nestgrad.local.blas import blas_environment
 # Listed here so that `--help` imports no command, and a worker none but its own.
 COMMANDS = {
     "demo": "Train on a bundled data set with 8 straggling workers.",
-    "train": "Train with a main node and local worker processes.",
+    "train": "Train on this machine, on SSH hosts or on Slurm.",
     "predict": "Apply a trained model to new rows.",
     "mainnode": "Run the main node of a cluster.",
-    "worker": "Run one worker of a cluster.",
+    "worker": "Run workers of a cluster.",
     "latency": "Calculate the distribution of round time.",
     "plan": "Recommend a scheme and a tolerance.",
     "report": "Write an HTML page about one or more runs.",
@@ -54,7 +54,7 @@ class LazyCommands(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
+        if cmd_name not in (*COMMANDS, "agent"):  # the last is not for people, so no list has it
             return None
         command: click.Command = importlib.import_module(f"nestgrad.cli.{cmd_name}").command
         return command
@@ -93,7 +93,9 @@ def _unwind(signal_number: int, frame: FrameType | None) -> NoReturn:
     raise SystemExit(128 + signal_number)
 
 
-def _explain(error: NestgradError | OSError | MemoryError) -> Ending:
+def explain(error: NestgradError | OSError | MemoryError, restartable: bool) -> Ending:
+    if restartable and may_pass(error):
+        return Ending(TRY_AGAIN_EXIT_CODE, explain(error, False).cause)
     if isinstance(error, NestgradError):
         return Ending(error.exit_code, str(error))
     if isinstance(error, OSError):
@@ -120,9 +122,7 @@ def run(arguments: list[str] | None = None) -> Ending:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return Ending(1)
     except (NestgradError, OSError, MemoryError) as error:
-        ending = _explain(error)
-        if invocation.restartable and may_pass(error):
-            ending = Ending(TRY_AGAIN_EXIT_CODE, ending.cause)
+        ending = explain(error, invocation.restartable)
     report_error(ending.cause)
     return ending
 

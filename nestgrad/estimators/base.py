@@ -19,18 +19,18 @@ from nestcore.limits import MAX_FEATURE_VALUE, MAX_ROW_WEIGHT
 from nestcore.losses.base import Family
 from nestcore.losses.families import make_family
 from nestcore.notes import python_wording
-from nestcore.schemes import DEFAULT_SCHEME, SCHEMES
+from nestcore.schemes import DEFAULT_SCHEME
 from nestdata.encoding.features import Encoding, TableEncoding
 from nestdata.model import StandardErrors
 from nestdata.options import Quantity
-from nestgrad.cluster import Cluster
+from nestgrad.cluster import Cluster, layout_here
 from nestgrad.estimators import frames
 from nestgrad.estimators.threads import one_blas_thread
 from nestgrad.estimators.wording import Narrator, in_parameter_names, parameter_names
 from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.loading.dataset import Dataset
 from nestgrad.mainnode.serving.server import Server
-from nestgrad.mainnode.settings import Settings, default_tolerance, default_workers
+from nestgrad.mainnode.settings import Settings, default_workers
 from nestgrad.mainnode.statistics.checks import doubts
 from nestgrad.mainnode.statistics.modelling import Fitted, fit_model
 from nestgrad.mainnode.statistics.table import table_text, tabulate
@@ -198,12 +198,13 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         workers = available if self.workers is None else int(self.workers)
         if self.cluster and self.cluster.is_local and workers > available:
             raise InputError(f"workers is {workers}, and the cluster has only {available}")
-        tolerance = default_tolerance(workers) if self.tolerance is None else int(self.tolerance)
+        layout = self.cluster._layout if self.cluster else layout_here
+        scheme, tolerance = layout(self.scheme, self.tolerance, workers)
         seed = self.random_state
         return Settings(
             workers=workers,
-            tolerance=SCHEMES[self.scheme].tolerance_for(tolerance) if self.scheme in SCHEMES else tolerance,
-            scheme=self.scheme,
+            tolerance=tolerance,
+            scheme=scheme,
             optimizer=self.solver,
             link=self.link,
             learning_rate=self.learning_rate,

@@ -26,13 +26,13 @@ _BOOTSTRAP = (
 class Fleet:
     """Create it early: the supervisor does its imports while the owner does its own."""
 
-    def __init__(self, workers: int, faults: Faults, threads: int = 1) -> None:
+    def __init__(self, workers: int, faults: Faults, threads: int = 1, zone: str = "") -> None:
         if 1 in (faults.fail_prob, faults.crash_prob):
             raise InputError("with --fail-prob 1 or --crash-prob 1 on every worker, no round could ever end")
         faults.check()
         self._permits: Permits | None = None
         self._cleanup = contextlib.ExitStack()
-        self._orders = {"workers": workers, "faults": asdict(faults)}
+        self._orders = {"workers": workers, "faults": asdict(faults), "zone": zone}
         self._supervisor = subprocess.Popen(
             [sys.executable, "-P", "-c", _BOOTSTRAP, str(Path(__file__).parents[2])],
             stdin=subprocess.PIPE,
@@ -41,7 +41,9 @@ class Fleet:
             start_new_session=True,  # Ctrl-C reaches the owner alone, which then stops the workers in order
         )
 
-    def connect(self, address: str, token: str, scratch: Path | None = None) -> None:
+    def connect(
+        self, address: str, token: str, scratch: Path | None = None, roots: Iterable[str] = ()
+    ) -> None:
         """The fleet's private folder is made in `scratch`, by default among the temporary files.
 
         The token goes through a pipe, so it is in no process's arguments or environment.
@@ -49,6 +51,7 @@ class Fleet:
         assert self._supervisor.stdin
         folder = self._cleanup.enter_context(private_folder(scratch))
         self._permits = Permits(folder)
+        self.share(roots)
         with contextlib.suppress(BrokenPipeError):  # `check` reports that
             orders = {**self._orders, "address": address, "token": token, "folder": str(folder)}
             os.write(self._supervisor.stdin.fileno(), json.dumps(orders).encode() + b"\n")
