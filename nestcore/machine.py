@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import re
 import socket
 from collections.abc import Iterator
 from pathlib import Path
@@ -34,8 +35,8 @@ def _quotas(root: Path) -> Iterator[float]:
 
 def machine_name() -> str:
     """The host name. A container has one of its own, so there the running kernel's identity serves."""
-    marks = Path("/.dockerenv"), Path("/run/.containerenv")
-    if "KUBERNETES_SERVICE_HOST" in os.environ or any(mark.exists() for mark in marks):
+    name = socket.gethostname()
+    if "KUBERNETES_SERVICE_HOST" in os.environ or re.fullmatch("[0-9a-f]{12}", name):
         with contextlib.suppress(OSError):
             return "machine-" + Path("/proc/sys/kernel/random/boot_id").read_text()[:8]
-    return socket.gethostname()
+    return name

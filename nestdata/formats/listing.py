@@ -36,10 +36,8 @@ def is_pattern(name: str) -> bool:
 
 def root_of(name: str) -> str:
     """The address under which all files lie that this path, URL or pattern names."""
-    return address_of(
-        "/".join(itertools.takewhile(lambda step: not is_pattern(step), name.split("/")))
-        or ("/" if name.startswith("/") else ".")
-    )
+    steps = list(itertools.takewhile(lambda step: not is_pattern(step), name.split("/")))
+    return address_of("/".join(steps) or "/" * len(steps) or ".")
 
 
 def is_delta_table(storage: Storage, folder: Folder) -> bool:

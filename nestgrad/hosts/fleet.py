@@ -142,7 +142,9 @@ class HostFleet:
         process = await asyncio.create_subprocess_exec(
             *agent.host.command, stdin=PIPE, stdout=PIPE, stderr=PIPE, start_new_session=True, limit=2**20
         )
-        assert process.stdin and process.stdout and process.stderr
+        assert process.stdin
+        assert process.stdout
+        assert process.stderr
         said: deque[str] = deque(maxlen=2)
         listening = asyncio.create_task(_pass_on(process.stderr, agent, said))
         patience_s, silence = _GREETING_TIMEOUT_S, ""

@@ -108,13 +108,17 @@ def test_too_few_workers_are_named_waited_for_and_at_last_given_up_on():
     world.start_round()
     world.run(20)
     assert world.ending is None
-    assert world.announcements[-1] == "waiting for 1 more worker: vacant slots 1, 3"
+    assert (
+        world.announcements[-1]
+        == "waiting for 1 more worker: vacant slots 1, 3 (--workers sets the number of slots)"
+    )
     world.processes.append(Process(world))
     assert world.finish_round(within_s=1).responders == [0, 1, 2]
     world.kill(world.holder(0))
     assert (
         str(world.play_round(within_s=31))
-        == "gave up after 30 s of waiting for 1 more worker: vacant slots 0, 3"
+        == "gave up after 30 s of waiting for 1 more worker: vacant slots 0, 3 "
+        "(--workers sets the number of slots)"
     )
 
 

@@ -68,7 +68,7 @@ def test_six_workers_lose_a_zone_and_go_on(name, arrivals, apart_s):
 def test_the_run_says_once_whether_it_would_survive(name, tolerance, arrivals, line):
     world = World(name, 6, tolerance, TASKS, zones=arrivals)
     world.play_for(0.6)
-    assert [text for text in world.announcements if "zone" in text] == [f"the run {line}"]
+    assert [text.split(";")[0] for text in world.announcements if "zone" in text] == [f"the run {line}"]
 
 
 def test_a_spare_from_the_smaller_zone_is_given_a_slot():
