@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --progress-bar off --disable-pip-version-check --constraint constraints.txt
 # pip compiles what it installs, but not an editable checkout, and Python may be told not to cache either.
 COMPILE := $(BIN)/python -m compileall -q nestgrad nestgrad/mainnode/ nestgrad/worker/ nestdata nestcore
 
@@ -15,7 +15,7 @@ install: $(VENV)/.runtime
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup -m 'not deployment' $(ARGS)
 
-# Containers, Kubernetes and the browser.
+# Containers, Kubernetes, SSH, Slurm and the browser.
 test-deployments: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup -m deployment $(ARGS)
 
@@ -42,11 +42,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/python
+	@echo 'Installing nestgrad into $(VENV). The first time, this takes about a minute.'
 	$(INSTALL) --editable .
 	@$(COMPILE)
 	@touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable '.[$*]'
+	$(INSTALL) --quiet --editable '.[$*]'
 	@$(COMPILE)
 	@touch $@ $(VENV)/.runtime
