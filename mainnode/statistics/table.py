@@ -20,10 +20,12 @@ _COLUMNS = {
 }
 
 
-def tabulate(inference: Inference, features: Sequence[str], classes: Sequence[Any]) -> dict[str, Any]:
-    """What summary.json holds under "standard_errors"."""
+def tabulate(
+    inference: Inference, features: Sequence[str], classes: Sequence[Any], order: Sequence[int] = ()
+) -> dict[str, Any]:
+    """What summary.json holds under "standard_errors". `order` is that in which to show the features."""
     names, notes = [*features, INTERCEPT], list(inference.notes)
-    shown = [-1] * inference.has_intercept + list(range(len(features)))
+    shown = [-1] * inference.has_intercept + list(order or range(len(features)))
     labels = classes if len(classes) > 2 else [None]
     table = [
         {"class": label, "name": names[row], **_test(inference.theta[row, at], inference.errors[row, at])}

@@ -65,17 +65,30 @@ def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | Non
     directions = query.arrays["directions"].reshape(*theta.shape, -1)
     products = np.zeros((theta.size + directions.shape[2], directions.shape[2]))
     for stride in kernel.strides(query):
-        yield from _add_products(stride, theta, directions, products)
+        with np.errstate(all="ignore"):
+            predictors = stride.predictors(theta)
+            shares = stride.loss.couplings(predictors)
+            factors = (
+                stride.curvatures(predictors)[None] if shares is None else stride.weighted(shares.copy())
+            )
+        yield from add_products(stride, directions, products, factors, shares)
     yield products.ravel()
 
 
-def _add_products(stride: Stride, theta: Floats, directions: Floats, products: Floats) -> Iterator[None]:
-    loss, (width, outputs, count) = stride.loss, directions.shape
-    with np.errstate(all="ignore"):
-        predictors = stride.predictors(theta)
-        shares = loss.couplings(predictors)
-        factors = stride.curvatures(predictors)[None] if shares is None else stride.weighted(shares.copy())
-    flat, with_columns = directions.reshape(width, -1), products[: theta.size].reshape(width, -1)
+def add_products(
+    stride: Stride,
+    directions: Floats,
+    products: Floats,
+    factors: Floats,
+    shares: Floats | None = None,
+    scores: Floats | None = None,
+) -> Iterator[None]:
+    """Each row's matrix over the outputs is diag(factors), less its part along any `shares`.
+
+    With `scores` it is factors·scoresᵀ instead.
+    """
+    width, outputs, count = directions.shape
+    flat, with_columns = directions.reshape(width, -1), products[: width * outputs].reshape(width, -1)
     step = max(1, _NUMBERS_PER_STEP // (outputs * count))
     for block in stride.blocks:
         for start in range(0, block.matrix.shape[0], step):
@@ -84,8 +97,9 @@ def _add_products(stride: Stride, theta: Floats, directions: Floats, products: F
             changes = (matrix.times(flat[:-1]).T + flat[-1]).reshape(-1, outputs, count)
             if shares is not None:
                 changes -= shares.T[rows, None, :] @ changes
-            weighted = (changes * factors.T[rows, :, None]).reshape(len(changes), -1)
+            pulls = changes if scores is None else scores.T[rows, None, :] @ changes
+            weighted = (pulls * factors.T[rows, :, None]).reshape(len(changes), -1)
             matrix.add_product(weighted.T, with_columns[:-1])
             with_columns[-1] += weighted.sum(axis=0)
-            products[theta.size :] += changes.reshape(-1, count).T @ weighted.reshape(-1, count)
+            products[width * outputs :] += changes.reshape(-1, count).T @ weighted.reshape(-1, count)
             yield None

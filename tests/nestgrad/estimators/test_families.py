@@ -83,11 +83,7 @@ def test_an_optimum_at_an_impossible_mean_is_never_called_converged(cluster, fam
     x = np.linspace(0, 1, 60)
     y = np.round(np.exp(6 * x - 3)) if family == "poisson" else 1.0 * (x + 0.2 * np.sin(99 * x) > 0.4)
     with pytest.warns(ConvergenceWarning, match="edge of the possible"):
-        assert (
-            not estimator(family, link=link, standard_errors=False, cluster=cluster)
-            .fit(x[:, None], y)
-            .converged_
-        )
+        assert not estimator(family, link=link, cluster=cluster).fit(x[:, None], y).converged_
 
 
 def test_a_scorer_of_cross_validation_sees_the_link(cluster):
