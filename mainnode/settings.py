@@ -9,11 +9,13 @@ from nestcore.limits import MAX_WORKERS
 from nestcore.losses.base import Family
 from nestcore.losses.families import DEFAULT_FAMILY, make_family
 from nestcore.machine import usable_cores
+from nestcore.notes import option
 from nestcore.schemes import DEFAULT_SCHEME, SCHEMES
 
 from .optimisers import OPTIMIZERS as _OPTIMIZERS
 
 OPTIMIZERS = tuple(_OPTIMIZERS)
+COVARIANCES = ("classical", "robust")
 _WITH_A_RATE = ("gd", "nesterov", "newton")
 
 
@@ -24,6 +26,14 @@ def default_workers() -> int:
 
 def default_tolerance(workers: int) -> int:
     return 0 if workers <= 1 else max(1, min(3, (workers - 1) // 2))
+
+
+def error_settings(standard_errors: bool, covariance: str | None, is_clustered: bool) -> dict[str, Any]:
+    """To name a kind of errors is to ask for them."""
+    if is_clustered and covariance == "classical":
+        raise InputError(f"{option('cluster-by')} gives robust errors, so leave out {option('covariance')}")
+    covariance = covariance or ("robust" if is_clustered else None)
+    return {"standard_errors": bool(standard_errors or covariance), "covariance": covariance or "classical"}
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,9 @@ class Settings:
     folds: int = 0
     link: str | None = None
     theta: float | None = None
+    covariance: str = "classical"
+    cluster_by: str | None = None
+    """For the record. The rows themselves say which cluster each is in."""
     l1_ratios: tuple[float, ...] = ()
     """Like `Cs`. Each is tried with every C."""
 
@@ -68,6 +81,7 @@ class Settings:
             ("tol", 0 <= self.tol < math.inf, "0 or more"),
             ("seed", 0 <= self.seed < 2**63, "from 0 to 2**63 - 1"),
             ("wait_timeout", self.wait_timeout > 0, "above 0 seconds"),
+            ("covariance", self.covariance in COVARIANCES, f"one of {', '.join(COVARIANCES)}"),
             ("folds", self.folds == 0 or self.folds >= 2, "at least 2"),
         ):  # fmt: skip
             if not valid:

@@ -16,7 +16,17 @@ from ..optimisers.state import State
 from ..settings import Settings
 from .fitting import Position
 
-_FREE_TO_CHANGE = ("max_iter", "tol", "wait_timeout", "workers", "tolerance", "scheme", "standard_errors")
+_FREE_TO_CHANGE = (
+    "max_iter",
+    "tol",
+    "wait_timeout",
+    "workers",
+    "tolerance",
+    "scheme",
+    "standard_errors",
+    "covariance",
+    "cluster_by",
+)
 """These say when to stop and who does the sums, not where the iterates go."""
 _FLAGS = {"Cs": "C", "l1_ratios": "l1-ratio"}
 _STAGE = "stage/"

@@ -24,7 +24,7 @@ from ..serving.server import Server
 from ..settings import Settings
 from .checks import refuse_what_must_fail
 from .free_parameter import Estimate, fit_with_parameter
-from .inference import Inference, infer
+from .inference import Inference, infer, needed_answers
 from .table import tabulate
 from .tuning import Path, Search, largest_answer, tune
 
@@ -59,7 +59,7 @@ class Fitted:
 
     @property
     def warnings(self) -> list[str]:
-        warnings, path = list(self.fit.warnings), self.path
+        warnings, path = [*self.fit.warnings, *(self.inference.warnings if self.inference else ())], self.path
         family = self.settings.make_family()
         if not self.fit.converged and family.may_predict_impossible_means:
             warnings.append(
@@ -140,7 +140,7 @@ def fit_model(
     dataset.moments.level_groups = encoding.level_groups if encoding else []
     answers = {"query:folds": largest_answer(shape, len(search.training))} if search else {}
     if settings.standard_errors:
-        answers["query:information"] = size**2
+        answers |= needed_answers(size, settings, 0)
     position = start if isinstance(start, Position) else None
     with open_job(
         server, dataset, settings, observers, position, answers, max(answers.values(), default=0)
@@ -190,7 +190,7 @@ def _infer(
     )
     job.keep(job.position.stage, job.position.arrays)  # so that the checkpoint counts these rounds too
     moments = job.dataset.moments
-    if moments.heaviest_weight != 1 or moments.total_weight % 1:
+    if settings.covariance == "classical" and (moments.heaviest_weight != 1 or moments.total_weight % 1):
         inference.notes.append(
             "A row of weight w counts as the mean of w observations, not as a survey sample."
         )

@@ -11,7 +11,7 @@ from nestcore.losses import make_loss
 from nestcore.losses.families import FAMILIES, link_names
 from nestcore.losses.kernel import Kernel, theta_shape
 from nestcore.messages import Assign, Chunk, Problem, Query
-from nestcore.queries import custom, diagonal, folds, hessian, information, parameter, product
+from nestcore.queries import custom, diagonal, folds, hessian, information, parameter, product, sandwich
 
 Task: TypeAlias = Callable[[Assign], Iterator[Floats | None]]
 """Yields None wherever it may be interrupted, and at last its rows' share of the answer."""
@@ -28,6 +28,8 @@ QUERIES: dict[str, Callable[[Kernel, Floats, Query], Iterator[Floats | None]]] =
     "folds": folds.answer,
     "folds_hessian": folds.answer,
     "information": information.answer,
+    "sandwich": sandwich.answer,
+    "clusters": sandwich.cluster_sums,
     "parameter": parameter.answer,
 }
 OWN_TASKS: dict[str, Callable[[Problem, Sequence[Chunk], Sequence[Batch], Allowed], Task]] = {

@@ -11,7 +11,7 @@ from nestgrad.cli.data_options import data_options
 from nestgrad.cli.model_options import model_options, penalty_from
 from nestgrad.cli.options import Decorator, collect, group, option
 from nestgrad.mainnode.loading import READ_BY
-from nestgrad.mainnode.settings import OPTIMIZERS, Settings, default_tolerance
+from nestgrad.mainnode.settings import OPTIMIZERS, Settings, default_tolerance, error_settings
 
 log = logging.getLogger(__name__)
 
@@ -79,4 +79,7 @@ def settings_from(values: dict[str, Any]) -> Settings:
         text = "the %s scheme tolerates no failures, so --tolerance %d has no effect"
         log.warning(text, values["scheme"], tolerance)
         tolerance = 0
-    return collect(Settings, {**values, **penalty_from(values), "tolerance": tolerance})
+    errors = error_settings(
+        values["standard_errors"], values.get("covariance"), bool(values.get("cluster_by"))
+    )
+    return collect(Settings, {**values, **penalty_from(values), **errors, "tolerance": tolerance})

@@ -6,7 +6,7 @@ import click
 
 from nestcore.losses.families import FAMILIES, link_names
 from nestgrad.cli.options import group, option
-from nestgrad.mainnode.settings import Settings
+from nestgrad.mainnode.settings import COVARIANCES, Settings
 
 DEFAULT_FOLDS = 5
 
@@ -49,6 +49,7 @@ model_options = group(
     option("--l1-ratio", type=float, default=Settings.l1_ratio, help="From 0 for L2 to 1 for L1."),
     option("--fit-intercept/--no-fit-intercept", default=True, help="Whether the model has an intercept."),
     option("--standard-errors", is_flag=True, help="Print and store errors, z, p and 95% intervals."),
+    option("--covariance", type=click.Choice(COVARIANCES), help="Their kind.  [default: classical]"),
 )
 
 

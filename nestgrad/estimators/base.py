@@ -30,7 +30,7 @@ from nestgrad.estimators.wording import Narrator, in_parameter_names, parameter_
 from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.loading.dataset import Dataset
 from nestgrad.mainnode.serving.server import Server
-from nestgrad.mainnode.settings import Settings, default_workers
+from nestgrad.mainnode.settings import Settings, default_workers, error_settings
 from nestgrad.mainnode.statistics.checks import doubts
 from nestgrad.mainnode.statistics.modelling import Fitted, fit_model
 from nestgrad.mainnode.statistics.table import table_text, tabulate
@@ -43,6 +43,8 @@ fit_intercept, max_iter, verbose
         From the mean to the linear predictor. By default the family's usual one.
     standard_errors : bool
         Also compute `standard_errors_`, and the table of `summary()`.
+    covariance : {"classical", "robust"}, optional
+        The kind of standard errors, which naming it turns on. Robust ones (HC1) do not trust the variance.
     tol : float
         How near the optimum a fit must come, as `--tol`. 0 runs all iterations.
     random_state : int, RandomState or None
@@ -82,7 +84,7 @@ _TYPES: dict[str, Any] = {
     **dict.fromkeys(("workers", "tolerance"), Integral | None),
     **dict.fromkeys(("learning_rate", "power", "theta"), Real | None),
     **dict.fromkeys(("solver", "scheme", "family"), str),
-    "link": str | None,
+    **dict.fromkeys(("link", "covariance"), str | None),
     "max_iter": Integral,
     "cluster": Cluster | None,
 }
@@ -116,6 +118,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
     link: str | None = None
     fit_intercept: bool = True
     standard_errors: bool = False
+    covariance: str | None = None
     tol: float = Settings.tol
     max_iter: int = Settings.max_iter
     solver: str = Settings.optimizer
@@ -209,7 +212,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             link=self.link,
             learning_rate=self.learning_rate,
             fit_intercept=bool(self.fit_intercept),
-            standard_errors=bool(self.standard_errors),
+            **error_settings(self.standard_errors, self.covariance, False),
             max_iter=int(self.max_iter),
             tol=self.tol,
             seed=int(seed or 0)

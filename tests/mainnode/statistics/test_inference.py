@@ -10,9 +10,8 @@ from scipy import sparse
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from nestcore.batch import Batch
-from nestcore.losses.families import make_family
 from nestcore.losses.kernel import Kernel
-from nestcore.queries import information
+from nestcore.queries import QUERIES
 from nestgrad.mainnode.settings import Settings
 from nestgrad.mainnode.statistics.inference import infer
 from nestgrad.mainnode.statistics.table import table_text, tabulate
@@ -20,18 +19,31 @@ from nestgrad.mainnode.statistics.table import table_text, tabulate
 LAYOUTS = pytest.mark.parametrize("layout", [np.asfortranarray, sparse.csr_array])
 
 
-def inferred(X, y, theta, groups=(), weights=None, offsets=None, family="logistic", C=math.inf, **settings):
+def inferred(
+    X,
+    y,
+    theta,
+    /,
+    groups=(),
+    weights=None,
+    offsets=None,
+    family="logistic",
+    clusters=None,
+    limit=None,
+    **given,
+):
     classes = int(y.max()) + 1 if family == "logistic" else 0
-    batch = Batch(X, y.astype(np.int32 if classes else float), weights, offsets)
-    kernel = Kernel([batch], classes, None if classes else make_family(family))
+    batch = Batch(X, y.astype(np.int32 if classes else float), weights, offsets, clusters=clusters)
+    settings = Settings(1, 0, family=family, **{"C": math.inf, **given})
+    kernel = Kernel([batch], classes, settings.make_family().for_classes(classes))
 
     def ask(theta, query):
-        *_, answer = information.answer(kernel, theta, query)
+        *_, answer = QUERIES[query.kind](kernel, theta, query)
         assert len(answer) == query.size
         return answer
 
-    theta = np.reshape(theta, (X.shape[1] + 1, -1))
-    return infer(ask, theta, Settings(1, 0, family=family, C=C, **settings), groups)
+    theta, limit = (None if t is None else np.reshape(t, (X.shape[1] + 1, -1)) for t in (theta, limit))
+    return infer(ask, theta, settings, groups, 0 if clusters is None else clusters.max() + 1, limit)
 
 
 def with_ones(X):
