@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from nestcore.errors import InputError
 from nestcore.wording import quoted
 from nestdata.formats import vectors
-from nestdata.formats.arrow_block import is_text, strings, values_of
+from nestdata.formats.arrow_buffers import array_of, flags_of, strings
+from nestdata.formats.arrow_types import is_readable, is_text
 from nestdata.formats.blocks import Cut
 from nestdata.formats.opened import Opened
 from nestdata.formats.parquet import ParquetPart
@@ -33,7 +34,7 @@ def pack_schema(schema: Any) -> str:
 
 
 def pack_rows(flags: Any) -> str:
-    return _packed(np.packbits(values_of(flags.cast(pa.uint8()), np.uint8)).tobytes())
+    return _packed(np.packbits(flags_of(flags)).tobytes())
 
 
 def _positions(wanted: Any, stored: Any, mapping: str) -> list[int | None]:
@@ -66,6 +67,11 @@ class DeltaPart(TablePart):
             self._positions = _positions(schema, self._file.schema, table.mapping)
         except ValueError as error:
             raise InputError(f"{opened.source}: {error}; rewrite it with OPTIMIZE") from None
+        self._file.decoded = sorted(
+            at
+            for field, at in zip(schema, self._positions, strict=True)
+            if at is not None and (is_readable(field.type) or vectors.is_vector(field.type))
+        )
         self._start = self._file.first_row - 1
         self.first_row = self._file.first_row - len(self._deleted_among(0, self._start))
         super().__init__(opened.source, "Parquet", schema, opened.options.drop)
@@ -98,7 +104,7 @@ class DeltaPart(TablePart):
                 for field, at in zip(self.schema, self._positions, strict=True)
             ]
             if len(deleted := self._deleted_among(start, rows)):
-                kept = _integers(np.delete(np.arange(rows, dtype=np.int32), deleted))
+                kept = array_of(np.delete(np.arange(rows, dtype=np.int32), deleted), pa.int32())
                 columns = [column.take(kept) for column in columns]
             start += rows
             yield columns
@@ -106,7 +112,7 @@ class DeltaPart(TablePart):
     def _column(self, field: Any, stored: Any, rows: int) -> Any:
         if field.name in self._partition:  # even where the file has a column of that name
             value = strings([self._partition[field.name]])
-            return pa.DictionaryArray.from_arrays(_integers(np.zeros(rows, np.int32)), value)
+            return pa.DictionaryArray.from_arrays(array_of(np.zeros(rows, np.int32), pa.int32()), value)
         if stored is None:
             return pa.nulls(rows, field.type)
         try:
@@ -121,7 +127,3 @@ class DeltaPart(TablePart):
                 f"{self.source}, column {quoted(field.name)}: the file holds {stored.type}, and the table's "
                 f"log says {field.type}; write the table again"
             ) from None
-
-
-def _integers(values: NDArray[np.int32]) -> Any:
-    return pa.Array.from_buffers(pa.int32(), len(values), [None, pa.py_buffer(values)])

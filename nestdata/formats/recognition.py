@@ -53,6 +53,8 @@ def recognise(opened: Opened) -> str:
     for magic, what in _FOREIGN_BYTES.items():
         if start.startswith(magic):
             raise InputError(f"{opened.source} is {what}")
+    if start.startswith(b"PARE") and opened.handle.read_at(opened.handle.size - 4, 4) == b"PARE":
+        raise InputError(f"{opened.source} is an encrypted Parquet file; save a copy without encryption")
     members = open_zip(opened.handle, opened.source).namelist() if start.startswith(ZIP) else []
     for name, format in FORMATS.items():
         pattern = format.zip_member
