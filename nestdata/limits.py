@@ -8,6 +8,11 @@ MAX_LEVELS = 1_000_000
 MAX_LEVEL_CHARACTERS = 64_000_000
 """Of all levels together."""
 MAX_LINE_CHARACTERS = 2**24
+MAX_BUFFER_BYTES = 2**28
+MAX_BATCH_BYTES = 2**30
+USUAL_COMPRESSION = 100
+"""A Parquet page or an Arrow buffer, and an Arrow record batch, are unpacked whole. They may pass their
+limits only if they are compressed less than this many times, so a small file cannot fill the memory."""
 MAX_JSON_DEPTH = 32
 MAX_SHEET_BYTES = 2**30
 MAX_WORKBOOK_PART_BYTES = 2**26

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from nestcore.batch import Floats, Matrix, sparse_view
 from nestdata import limits
 from nestdata.encoding.labels import Classes, Label
+from nestdata.encoding.times import SECONDS, is_time
 from nestdata.options import Quantity
 
 UNSEEN = -1
-REVISION = 2
+REVISION = 3
 """Of the rules by which text is read. A model keeps those that it was trained under."""
 
 
@@ -27,7 +28,7 @@ class Column:
     levels: list[str] | None = None
     """None for a column of numbers."""
     unit: str | None = None
-    """The currency or per cent sign that its numbers had."""
+    """The currency or per cent sign that its numbers had, or SECONDS for durations."""
 
     @property
     def width(self) -> int:
@@ -138,7 +139,9 @@ class Encoding:
 
     @property
     def needs_format_3(self) -> bool:
-        return bool(self.exposure_column)
+        columns = self.inputs.columns if isinstance(self.inputs, TableEncoding) else []
+        has_times = any(c.unit == SECONDS or any(map(is_time, c.levels or ())) for c in columns)
+        return bool(self.exposure_column) or has_times
 
     @property
     def level_groups(self) -> list[range]:

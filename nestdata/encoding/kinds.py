@@ -20,6 +20,7 @@ from nestdata.encoding.features import Column, TableEncoding
 from nestdata.encoding.levels import FEW_LEVELS, Vocabulary, nearly_all_differ
 from nestdata.encoding.reader import ColumnReader, Evidence, Kinds, check_levels
 from nestdata.encoding.spelling import NOT_AVAILABLE, is_padded, read_amount, read_number, resembles_number
+from nestdata.encoding.times import SECONDS, read_duration
 from nestdata.encoding.values import read_numbers, stray_word
 from nestdata.formats.blocks import Header, Part
 from nestdata.options import DataOptions
@@ -29,7 +30,8 @@ Reopen = Callable[[int], AbstractContextManager[Part]]
 _DATE_OR_MEASURE = re.compile(
     r"\d{1,4}[-/.:]\d\d?[-/.:]\d.*|\d\d?:\d\d|-?\d[\d.,]*+ \D{1,8}|\d\d?[- ]\w{3}[- ]\d+"
 )
-_NOT_UNITS = ("words", "malformed", "booleans", "padded")
+_UNITS = {"%": "per cent, so 5% is 0.05", SECONDS: "durations, in seconds"}
+_NOT_UNITS = ("words", "malformed", "booleans", "padded", "clocks")
 
 
 @dataclass(frozen=True)
@@ -88,11 +90,14 @@ class _Numbers:
                 self.oddities.setdefault(int(at), Counter()).update(found)
 
     def seem_text(self) -> set[int]:
-        return {
-            at
-            for at, found in self.oddities.items()
-            if found["padded"] or found["words"] > self.numbers[at] + found["malformed"] - found["booleans"]
-        }
+        return {at for at, found in self.oddities.items() if found["padded"] or self._are_mostly_words(at)}
+
+    def _are_mostly_words(self, at: int) -> bool:
+        """Durations are numbers only among their like, and 04:07:34 may be a time of day."""
+        found, numbers = self.oddities[at], self.numbers[at]
+        are_durations = found[SECONDS] == numbers and not found["clocks"] and not found["words"]
+        timed = 0 if are_durations else found[SECONDS]
+        return found["words"] + timed > numbers - timed + found["malformed"] - found["booleans"]
 
     def with_strays(self) -> set[int]:
         return {at for at, found in self.oddities.items() if found["words"] or found["malformed"]}
@@ -102,7 +107,7 @@ class _Numbers:
         for at, found in sorted(self.oddities.items()):
             if not (signs := sorted(sign for sign in found if sign not in _NOT_UNITS)):
                 continue
-            if len(signs) > 1 or 0 < found["%"] < self.numbers[at]:
+            if len(signs) > 1 or 0 < found["%"] + found[SECONDS] < self.numbers[at]:
                 name = as_argument(header, [at])
                 raise InputError(
                     f"{header.source}: column {quoted(header.names[at])} mixes numbers in {signs[0]} with "
@@ -129,6 +134,10 @@ class _Texts:
     @property
     def are_codes(self) -> bool:
         return bool(self.padded) and not self.has_fractions
+
+    @property
+    def could_be_numbers(self) -> bool:
+        return all(read_duration(word) is not None for word in self.words)
 
     @property
     def are_mostly_numbers(self) -> bool:
@@ -185,7 +194,7 @@ def decide_kinds(
         for index, piece in enumerate(pieces):
             if _may_have_strays(piece, kinds, strays, texts):
                 with reopen(index) as part:
-                    _refuse_first_stray(header, part, sorted(strays), options)
+                    _refuse_first_stray(header, part, sorted(strays), kinds, options)
     _refuse_doubtful(header, texts, sum(piece.rows for piece in pieces))
     units = numbers.units(header)
     has_gaps = any("" in levels for levels in counts.values())
@@ -209,10 +218,14 @@ def _may_have_strays(piece: Evidence, kinds: Kinds, strays: set[int], texts: dic
     )
 
 
-def _refuse_first_stray(header: Header, part: Part, strays: list[int], options: DataOptions) -> None:
+def _refuse_first_stray(
+    header: Header, part: Part, strays: list[int], kinds: Kinds, options: DataOptions
+) -> None:
     positions = align(header, part)
     for block in part.blocks():
         spelled = read_numbers(part, block, [positions[at] for at in strays], options.missing)[1]
+        for index, found in spelled.items():
+            found.words.extend(found.durations if strays[index] in kinds.text else ())
         firsts = [
             (found.cells.first_row(found.words)[0], index) for index, found in spelled.items() if found.words
         ]
@@ -231,7 +244,7 @@ def _refuse_doubtful(header: Header, texts: dict[int, _Texts], rows: int) -> Non
         if (doubt := found.doubt(rows, is_category=at in header.categorical))
     }
     if doubts:
-        names, digits = as_argument(header, list(doubts)), [at for at in doubts if not texts[at].words]
+        names, digits = as_argument(header, list(doubts)), [at for at in doubts if texts[at].could_be_numbers]
         remedy = advice(
             f"give --drop {names}, or --categorical {names} to get a feature for each value"
             + (f", or --numeric {as_argument(header, digits)} to read numbers" if digits else ""),
@@ -270,7 +283,7 @@ def _notes(
     for unit in sorted(set(units.values())):
         positions = [at for at in units if units[at] == unit]
         texts_of_notes.append(
-            f"{named(positions)}: {'per cent, so 5% is 0.05' if unit == '%' else f'amounts in {unit}'}; "
+            f"{named(positions)}: {_UNITS.get(unit, f'amounts in {unit}')}; "
             f"--categorical {as_argument(header, positions)} makes levels of them instead"
         )
     texts_of_notes += [

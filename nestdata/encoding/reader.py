@@ -15,6 +15,7 @@ from nestdata import limits
 from nestdata.encoding.columns import align
 from nestdata.encoding.levels import Vocabulary
 from nestdata.encoding.spelling import BOOLEANS, is_padded, level_of, resembles_number
+from nestdata.encoding.times import SECONDS, is_clock
 from nestdata.encoding.values import Spelled, check_range, read_numbers
 from nestdata.formats.blocks import Block, Header, Part
 from nestdata.options import DataOptions
@@ -45,7 +46,7 @@ class Evidence:
     gaps: list[int]
     """For each numeric column, the cells that gave no number."""
     oddities: dict[str, dict[str, int]]
-    """By position in the header: the cells that are `words`, `malformed`, `booleans`, `padded`, or a unit."""
+    """By position in the header: `words`, `malformed`, `booleans`, `padded`, `clocks`, or cells in a unit."""
     levels: list[list[str]]
     """For each text column, the text of each code."""
     counts: list[list[int]]
@@ -84,6 +85,8 @@ def _oddities(spelled: Spelled, missing: Collection[str]) -> Counter[str]:
             found["malformed" if resembles_number(text) else "words"] += count
         elif code in spelled.units:
             found[spelled.units[code]] += count
+            if is_clock(text):
+                found["clocks"] += count
         elif text not in missing and (is_padded(text) or text.lower() in BOOLEANS):
             found["padded" if is_padded(text) else "booleans"] += count
     return found
@@ -117,6 +120,10 @@ class ColumnReader:
             if found.words:  # the column is text or is refused, so Infinity and 1e999 do not matter
                 np.clip(numbers[:, index], -1, 1, out=numbers[:, index])
         gaps = check_range(self._part, block, positions, numbers)
+        for index, position in enumerate(positions if self._part.durations else ()):
+            if position in self._part.durations and index not in spelled:
+                timed = block.rows - int(gaps[index])
+                self._oddities.setdefault(self._kinds.numeric[index], Counter())[SECONDS] += timed
         self._gaps += gaps
         self.has_gaps |= bool(gaps.any())
         return numbers

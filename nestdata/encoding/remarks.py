@@ -18,6 +18,8 @@ class Remarks:
     examples: dict[str, str] = field(default_factory=dict)
     said: dict[str, str] = field(default_factory=dict)
     """Notes, and the first file that each was about."""
+    doubted: dict[str, str] = field(default_factory=dict)
+    """The same for warnings."""
 
     def say(self, source: str, note: str) -> None:
         self.said.setdefault(note, source)
@@ -27,6 +29,7 @@ class Remarks:
         self.filled += later.filled
         self.past_the_end += later.past_the_end
         self.unseen += later.unseen
+        self.doubted = later.doubted | self.doubted
         self.examples = later.examples | self.examples
         for note, source in later.said.items():
             self.say(source, note)
@@ -41,6 +44,7 @@ class Remarks:
 
     def notes(self, source: str) -> list[Note]:
         notes = [Note(f"{file}: {note}") for note, file in list(self.said.items())[:12]]
+        notes += [warning(f"check {file}: {doubt}") for doubt, file in self.doubted.items()]
         if self.filled:
             notes.append(
                 Note(f"{source}: filled {counted(self.filled, 'missing number')} with training means")

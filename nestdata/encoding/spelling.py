@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Collection
 
+from nestdata.encoding.times import time_level
+
 NOT_AVAILABLE = frozenset({"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N", "?"})
 """Spellings of "no value" that nobody means as a class."""
 MISSING_NUMBERS = NOT_AVAILABLE | {"", "None"}
@@ -108,4 +110,4 @@ def level_of(text: str, decimal: str | None, missing: Collection[str] = ()) -> s
     if decimal == "," and "," in text:
         text = plain_number(text, decimal) or text
     whole = _WHOLE.fullmatch(text)
-    return whole[1] if whole else text
+    return whole[1] if whole else time_level(text) or text

@@ -12,6 +12,7 @@ from nestcore.errors import InputError
 from nestcore.limits import MAX_FEATURE_VALUE, MAX_ROW_WEIGHT
 from nestcore.wording import quoted
 from nestdata.encoding.spelling import plain_number, read_amount, read_number, resembles_number, split_unit
+from nestdata.encoding.times import SECONDS, read_duration
 from nestdata.formats.blocks import Block, Cells, Part
 
 
@@ -24,7 +25,11 @@ class Spelled:
     words: list[int]
     """The codes of the texts that are no number."""
     units: dict[int, str]
-    """The currency or per cent sign of the codes that have one."""
+    """The currency or per cent sign of the codes that have one, or SECONDS for a duration."""
+
+    @property
+    def durations(self) -> list[int]:
+        return [code for code, unit in self.units.items() if unit == SECONDS]
 
 
 def cell_place(part: Part, block: Block, row: int, position: int) -> str:
@@ -47,6 +52,8 @@ def read_numbers(
             if (value := read_number(text, part.decimal, missing)) is None:
                 if amount := read_amount(text, part.decimal):
                     value, found.units[code] = amount
+                elif (seconds := read_duration(text)) is not None:
+                    value, found.units[code] = float(seconds), SECONDS
                 else:
                     value = math.nan
                     found.words.append(code)

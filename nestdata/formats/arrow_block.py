@@ -1,8 +1,4 @@
-"""A block over Arrow columns, for every format that pyarrow parses.
-
-Values cross to NumPy as raw buffers, because `to_numpy`, `pa.array` and `pa.scalar` all import pandas where
-it is installed, which takes longer than reading a small file.
-"""
+"""A block over Arrow columns, for every format that pyarrow parses."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,37 +6,21 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from nestcore.batch import Floats
 from nestdata.encoding.spelling import MISSING_NUMBERS, tidy
+from nestdata.formats.arrow_buffers import flags_of, strings, values_of
+from nestdata.formats.arrow_types import TICKS_PER_SECOND, encoded, is_number, is_text, plain, texts_of
 from nestdata.formats.blocks import Block, Cells
-
-
-def strings(texts: Sequence[str]) -> Any:
-    encoded = [text.encode() for text in texts]
-    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
-    return pa.StringArray.from_buffers(len(texts), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded)))
-
 
 _FLOAT = pa.float64()
 _CELLS_PER_CALL = 2**14
 _MISSING = strings(sorted(MISSING_NUMBERS))
 
 
-def values_of(array: Any, dtype: type[np.generic]) -> NDArray[Any]:
-    if not len(array):
-        return np.empty(0, dtype)
-    return np.frombuffer(array.buffers()[1], dtype, array.offset + len(array))[array.offset :]
-
-
-def _flags(array: Any) -> NDArray[np.bool_]:
-    return values_of(array.cast(pa.uint8()), np.bool_)
-
-
 def floats_of(array: Any) -> Floats:
     values = values_of(array if array.type == _FLOAT else array.cast(_FLOAT, safe=False), np.float64)
-    return np.where(_flags(array.is_null()), np.nan, values) if array.null_count else values
+    return np.where(flags_of(array.is_null()), np.nan, values) if array.null_count else values
 
 
 def _has_leading_zero(column: Any) -> bool:
@@ -52,10 +32,6 @@ def _has_leading_zero(column: Any) -> bool:
     starts, characters = bounds[:-1][np.diff(bounds) > 1], np.frombuffer(data, np.uint8)
     seconds = characters[starts[characters[starts] == ord("0")] + 1]
     return bool(((seconds >= ord("0")) & (seconds <= ord("9"))).any())
-
-
-def is_text(kind: Any) -> bool:
-    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
 
 
 class ArrowBlock(Block):
@@ -71,7 +47,7 @@ class ArrowBlock(Block):
         for start in range(0, len(positions), step):
             columns = [self._columns[position] for position in positions[start : start + step]]
             alike = len(columns) > 1 and all(column.type == columns[0].type for column in columns)
-            alike = alike and not pa.types.is_dictionary(columns[0].type)
+            alike = alike and (is_number(columns[0].type) or columns[0].type == pa.string())
             if alike and (values := self._as_numbers(pa.concat_arrays(columns))) is not None:
                 out[:, start : start + step] = values.reshape(-1, self.rows).T
                 continue
@@ -83,13 +59,15 @@ class ArrowBlock(Block):
         return unread
 
     def _as_numbers(self, column: Any) -> Floats | None:
-        kind = column.type
-        if kind == _FLOAT:
+        if column.type == _FLOAT:
             return floats_of(column)
+        kind = (column := plain(column)).type
         if is_text(kind):
-            return self._parse(column.cast(pa.string()))
-        numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
-        return floats_of(column) if any(test(kind) for test in numeric) else None
+            # Views may share one long text, which would be copied for each of them.
+            return self._parse(column.cast(pa.string())) if not pa.types.is_string_view(kind) else None
+        if pa.types.is_duration(kind):
+            return floats_of(column.cast(pa.int64())) / TICKS_PER_SECOND[kind.unit]
+        return floats_of(column) if is_number(kind) else None
 
     def _parse(self, column: Any) -> Floats | None:
         """None for anything but plain numbers and gaps, and for what may be a code such as 007."""
@@ -112,7 +90,7 @@ class ArrowBlock(Block):
         try:
             if len(column := column.filter(present)):
                 column.slice(0, 16).cast(pa.float64())
-                values[_flags(present)] = floats_of(column)
+                values[flags_of(present)] = floats_of(column)
         except pa.ArrowInvalid:
             return None
         return values
@@ -123,14 +101,5 @@ class ArrowBlock(Block):
 
 def arrow_cells(column: Any) -> Cells:
     """Only distinct values become text, so a long value that is often repeated costs no memory."""
-    if pa.types.is_dictionary(column.type):
-        encoded = column.indices.dictionary_encode(null_encoding="encode")
-        distinct = column.dictionary.take(encoded.dictionary)
-    else:
-        hashable = pa.types.is_integer(column.type) or column.type == pa.float64()
-        encoded = (column if hashable else column.cast(pa.string())).dictionary_encode(null_encoding="encode")
-        distinct = encoded.dictionary
-    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-    empty = (None, "nan") if pa.types.is_floating(kind) else (None,)
-    texts = ["" if text in empty else tidy(text) for text in distinct.cast(pa.string()).to_pylist()]
-    return Cells(texts, values_of(encoded.indices, np.int32))
+    distinct, codes = encoded(column)
+    return Cells([tidy(text) for text in texts_of(distinct)], codes)

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from nestcore.batch import Floats, Matrix
 from nestcore.errors import InputError
+from nestcore.notes import advice
 from nestcore.wording import quoted
 from nestdata.encoding.spelling import tidy
-from nestdata.limits import MAX_COLUMNS
+from nestdata.limits import MAX_COLUMNS, USUAL_COMPRESSION
 
 Names: TypeAlias = Collection[str] | None
 """Column names that would mark a line as the header; None where the data is known to come without one."""
@@ -112,6 +113,8 @@ class Part(Header, ABC):
     """The rows of one file, or of one cut of it."""
 
     decimal: str | None = "."
+    durations: Collection[int] = ()
+    """Columns of that type. Their numbers are seconds, and their cells are like "1500 milliseconds"."""
 
     def __init__(self, source: str, kind: str, names: Sequence[str], named: bool) -> None:
         super().__init__(source, kind, names, named)
@@ -140,6 +143,14 @@ def check_width(source: str, width: int) -> None:
         )
 
 
+def check_unpacked(source: str, what: str, stored: int, unpacked: int, limit: int) -> None:
+    if unpacked > max(limit, USUAL_COMPRESSION * stored):
+        raise InputError(
+            f"{source}: {what} unpacks from {stored:,} to {unpacked:,} bytes, past the limit of {limit:,}; "
+            "save it without its longest values, or with fewer rows at a time"
+        )
+
+
 def numbered(width: int) -> list[str]:
     """Names for columns that have none."""
     return [f"column {position}" for position in range(1, width + 1)]
@@ -156,11 +167,13 @@ def is_index_name(name: str) -> bool:
     return bool(re.fullmatch(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|__null_dask_index__|\.\.\.1", name))
 
 
+def unusable(source: str, name: str, why: str) -> InputError:
+    leave_out = advice("--drop it", "leave it out")
+    return InputError(f"{source}, column {quoted(name)}: {why}, or {leave_out}")
+
+
 def not_plain(source: str, name: str, kind: object) -> InputError:
-    return InputError(
-        f"{source}, column {quoted(name)}: its type, {kind}, is neither a number nor text; --drop it, or "
-        "split it into plain columns"
-    )
+    return unusable(source, name, f"its type, {kind}, is neither a number nor text; make plain columns of it")
 
 
 def missing_extra(source: str, what: str, extra: str) -> InputError:

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from datetime import timedelta
 from itertools import islice
 from typing import Any
 
@@ -12,6 +13,7 @@ from nestcore.errors import InputError
 from nestcore.wording import quoted
 from nestdata import limits
 from nestdata.encoding.spelling import tidy
+from nestdata.encoding.times import read_duration
 from nestdata.formats.blocks import Block, Cells, Cut, Part, cells_of, check_width, is_index_name, not_plain
 from nestdata.formats.opened import Opened
 from nestdata.formats.text import Lines
@@ -70,6 +72,11 @@ def _rows(source: str, lines: Lines) -> Iterator[tuple[int, dict[str, Any]]]:
                 yield at, _row(line)
             except ValueError as error:
                 raise InputError(f"{source}, line {lines.number_at() + at}: {error}") from None
+
+
+def _is_duration(value: Any) -> bool:
+    """JSON has no such type, so writers use a string of ISO 8601."""
+    return type(value) is str and value.startswith(("P", "-P")) and read_duration(value) is not None
 
 
 def _as_text(value: Any) -> str:
@@ -134,7 +141,7 @@ class JsonLinesPart(Part):
             for lines in islice(runs, 2):  # the last line of a short file may come apart from the others
                 for _, row in _rows(source, lines):
                     for key, value in row.items():
-                        types.setdefault(key, set()).add(type(value))
+                        types.setdefault(key, set()).add(timedelta if _is_duration(value) else type(value))
                     check_width(source, len(types))
                     rows += 1
                 if len(lines.data) > SAMPLE_BYTES // 2:
@@ -147,7 +154,9 @@ class JsonLinesPart(Part):
         # A null in the place of an object is no column.
         objects = {key[: dot.start()] for key in types for dot in re.finditer(r"\.", key[:256])}
         kinds = {key: found - {type(None)} for key, found in types.items()}
-        return {key: found == {str} for key, found in kinds.items() if found or key not in objects}
+        return {
+            key: found - {timedelta} == {str} for key, found in kinds.items() if found or key not in objects
+        }
 
     def cuts(self) -> list[Cut]:
         return self._opened.text.cuts(self._opened.first_line, strings=[*map(list, self._strings.items())])

@@ -3,18 +3,22 @@
 import base64
 import errno
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import accumulate, pairwise
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet
 
 from nestcore.errors import InputError
+from nestcore.wording import quoted
 from nestdata import limits
-from nestdata.formats.arrow_block import is_text
-from nestdata.formats.blocks import Cut, check_width
+from nestdata.formats.arrow_types import from_parquet_intervals, is_number, is_text
+from nestdata.formats.blocks import Cut, check_unpacked, check_width
 from nestdata.formats.opened import Opened
+from nestdata.formats.parquet_pages import pages
 from nestdata.formats.tables import TablePart, block_rows
 
 # A column that is being read holds a page and a dictionary, about 3 MB together. So a large row group
@@ -23,6 +27,9 @@ COLUMNS_AT_ONCE = 48
 ROW_GROUP_BYTES = 2**28
 _HELD_BYTES = 2**27
 _LONG_COLUMN = 4096
+_UNSUPPORTED = r"(?i)not (yet )?(implemented|supported)|decrypt"
+_NO_DICTIONARY = {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
+"""pyarrow cannot read text in these encodings as a dictionary."""
 
 
 def _written_as_dictionaries(metadata: Any) -> list[str]:
@@ -33,6 +40,12 @@ def _written_as_dictionaries(metadata: Any) -> list[str]:
     return [field.name for field in schema if pa.types.is_dictionary(field.type)]
 
 
+def _leaves(kind: Any) -> int:
+    """How many of the file's columns store a field of this type."""
+    kind = getattr(kind, "storage_type", kind)
+    return sum(_leaves(kind.field(at).type) for at in range(kind.num_fields)) or 1
+
+
 class ParquetPart(TablePart):
     def __init__(self, opened: Opened) -> None:
         self._opened = opened
@@ -41,33 +54,60 @@ class ParquetPart(TablePart):
             footer = pyarrow.parquet.ParquetFile(self._stream)
             self._metadata, schema = footer.metadata, footer.schema_arrow
             check_width(opened.source, len(schema))
-            self._schema = schema
+            starts = accumulate((_leaves(field.type) for field in schema), initial=0)
+            self._columns = [range(*bounds) for bounds in pairwise(starts)]
+            self._intervals = {
+                at
+                for at, field in enumerate(schema)
+                if field.type == pa.binary(12)
+                and footer.schema.column(self._columns[at][0]).converted_type == "INTERVAL"
+            }
+            for at in self._intervals:
+                schema = schema.set(at, schema.field(at).with_type(pa.month_day_nano_interval()))
             self._groups = range(*opened.cut["groups"]) if opened.cut else range(footer.num_row_groups)
             self.first_row = opened.cut["first_row"] if opened.cut else 1
             categories = _written_as_dictionaries(self._metadata)
             super().__init__(opened.source, "Parquet", schema, opened.options.drop, categories)
 
-    def _file(self, is_buffered: bool = True) -> Any:
+    def _file(self, groups: Sequence[int], is_buffered: bool = True) -> Any:
         """Without a buffer, each column of a row group is read whole."""
+        texts = {self._columns[at][0] for at in self.decoded if is_text(self.schema.field(at).type)}
+        for stored in map(self._metadata.row_group, groups):
+            texts = {column for column in texts if _NO_DICTIONARY.isdisjoint(stored.column(column).encodings)}
         return pyarrow.parquet.ParquetFile(
             self._stream,
             metadata=self._metadata,
             buffer_size=is_buffered * (2**16 if self._opened.handle.path else 2**19),
             pre_buffer=False,
             page_checksum_verification=True,
-            read_dictionary=[field.name for field in self._schema if is_text(field.type)],
-        )
+            coerce_int96_timestamp_unit="us",  # Spark's 0001-01-01 and 9999-12-31 overflow as nanoseconds
+            read_dictionary=sorted(texts),
+        ).reader
+
+    def _stored(self, fields: Sequence[int]) -> list[int]:
+        return [column for at in fields for column in self._columns[at]]
+
+    def _batch(self, decoded: Sequence[Any], rows: int) -> list[Any]:
+        columns = self.with_nulls(decoded, rows)
+        for at in self._intervals.intersection(self.decoded):
+            columns[at] = from_parquet_intervals(columns[at])
+        return columns
 
     @contextmanager
     def _whole(self) -> Iterator[None]:
         try:
             yield
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except (pa.ArrowException, OSError, ValueError) as error:
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
                 raise  # the scratch folder's fault, not the file's
             reason = str(error).partition("\n")[0]
+            if isinstance(error, pa.ArrowNotImplementedError) or re.search(_UNSUPPORTED, reason):
+                raise InputError(
+                    f"{self._opened.source} uses a part of Parquet that pyarrow {pa.__version__} cannot read "
+                    f"({reason}); upgrade pyarrow, or save it with default settings"
+                ) from None
             raise InputError(
                 f"{self._opened.source} is not a whole Parquet file ({reason}); copy it again"
             ) from None
@@ -96,34 +136,67 @@ class ParquetPart(TablePart):
 
     def first_batches(self) -> Iterator[list[Any]]:
         with self._whole():
-            yield from (batch.columns for batch in self._file().iter_batches(1024, use_threads=False))
+            for group in range(self._metadata.num_row_groups):
+                yield from self._side_by_side([group], min(1024, self._rows_that_fit([group])))
 
     def batches(self) -> Iterator[list[Any]]:
-        names, file = self._schema.names, None
-        is_flat = len(set(names)) == len(names) and not any(field.type.num_fields for field in self._schema)
+        width = len(self.decoded)
+        is_flat = not any(self.schema.field(at).type.num_fields for at in self.decoded)
         with self._whole():
             for groups, size, rows in self._runs():
-                if size > limits.MAX_LINE_CHARACTERS * max(1, rows):
-                    raise InputError(
-                        f"{self.source} has rows past the limit of {limits.MAX_LINE_CHARACTERS:,} bytes; "
-                        "save it without its longest values"
-                    )
-                step = block_rows(len(names), size // max(1, rows))
                 if size <= ROW_GROUP_BYTES:
                     self._opened.handle.prefetch(self._span(groups[0])[0], self._span(groups[-1])[1])
-                if is_flat and rows >= _LONG_COLUMN and max(size, 8 * rows * len(names)) <= _HELD_BYTES:
-                    yield self._by_column(groups)
-                elif size > ROW_GROUP_BYTES and len(set(names)) == len(names) > COLUMNS_AT_ONCE:
-                    yield from self._through_disk(groups, step)
+                fitting = self._rows_that_fit(groups)
+                step = min(fitting, block_rows(width, size // max(1, rows)))
+                if is_flat and fitting >= rows >= _LONG_COLUMN and max(size, 8 * rows * width) <= _HELD_BYTES:
+                    yield self._batch(self._by_column(groups), rows)
+                elif size > ROW_GROUP_BYTES and width > COLUMNS_AT_ONCE:
+                    strips = self._through_disk(groups, step)
+                    yield from (self._batch(columns, len(columns[0])) for columns in strips)
                 else:
-                    file = file or self._file()
-                    yield from (batch.columns for batch in file.iter_batches(step, groups, use_threads=False))
+                    yield from self._side_by_side(groups, step)
+
+    def _rows_that_fit(self, groups: Sequence[int]) -> int:
+        """How many may be decoded at once, however the long values lie among them. Checks the limits."""
+        fields = {
+            at: self.schema.field(at) for at in self.decoded if not is_number(self.schema.field(at).type)
+        }
+        fitting = 2**62
+        for stored in map(self._metadata.row_group, groups):
+            row_bytes = 0
+            for at, field in fields.items():
+                chunks = map(stored.column, self._columns[at])
+                row_bytes += sum(self._row_bytes(chunk, field.name, stored.num_rows) for chunk in chunks)
+            fitting = min(fitting, max(1, limits.MAX_BATCH_BYTES // max(1, row_bytes)))
+        return fitting
+
+    def _row_bytes(self, chunk: Any, name: str, rows: int) -> int:
+        """What a row takes of this column, in the page where that is most."""
+        source, most = f"{self._opened.source}, column {quoted(name)}", 8 * chunk.num_values // max(1, rows)
+        # Such a value may repeat all of the one before it, at no cost in the page.
+        shares_prefixes = "DELTA_BYTE_ARRAY" in chunk.encodings
+        if shares_prefixes or chunk.total_uncompressed_size > limits.MAX_LINE_CHARACTERS:
+            for page in pages(self._opened.handle, chunk):
+                check_unpacked(source, "a page", page.stored, page.unpacked, limits.MAX_BUFFER_BYTES)
+                if page.values:
+                    most = max(most, page.unpacked // (1 if shares_prefixes else page.values))
+        if not shares_prefixes and most > 2 * limits.MAX_LINE_CHARACTERS:  # spares decoding them
+            raise InputError(
+                f"{source} has rows past the limit of {limits.MAX_LINE_CHARACTERS:,} bytes; "
+                "save it without its longest values"
+            )
+        return int(most)
+
+    def _side_by_side(self, groups: list[int], rows: int) -> Iterator[list[Any]]:
+        file = self._file(groups)
+        for batch in file.iter_batches(rows, groups, self._stored(self.decoded), use_threads=False):
+            yield self._batch(batch.columns, batch.num_rows)
 
     def _by_column(self, groups: list[int]) -> list[Any]:
         """Twice as fast as all columns side by side, whose pages push each other out of the cache."""
-        file = self._file(is_buffered=False)
+        file = self._file(groups, is_buffered=False)
         columns = (
-            file.read_row_groups(groups, [name], use_threads=False)[name] for name in self._schema.names
+            file.read_row_groups(groups, self._stored([at]), use_threads=False)[0] for at in self.decoded
         )
         return [each.chunk(0) if each.num_chunks == 1 else each.combine_chunks() for each in columns]
 
@@ -140,7 +213,7 @@ class ParquetPart(TablePart):
 
     def _through_disk(self, groups: list[int], rows: int) -> Iterator[list[Any]]:
         """Decode a strip of columns at a time, then read the strips back side by side."""
-        names, file = self._schema.names, self._file()
+        file = self._file(groups)
         with self._opened.temporary() as disk:
 
             def read_back(extents: list[tuple[int, int]]) -> Iterator[Any]:
@@ -148,10 +221,10 @@ class ParquetPart(TablePart):
                     yield from pa.ipc.open_stream(os.pread(disk.fileno(), size, offset))
 
             strips = []
-            for start in range(0, len(names), COLUMNS_AT_ONCE):
-                chosen, extents = names[start : start + COLUMNS_AT_ONCE], []
-                for batch in file.iter_batches(rows, groups, chosen, use_threads=False):
-                    offset, strip = disk.tell(), batch.select(chosen)
+            for start in range(0, len(self.decoded), COLUMNS_AT_ONCE):
+                chosen, extents = self._stored(self.decoded[start : start + COLUMNS_AT_ONCE]), []
+                for strip in file.iter_batches(rows, groups, chosen, use_threads=False):
+                    offset = disk.tell()
                     with pa.ipc.new_stream(disk, strip.schema) as writer:
                         writer.write_batch(strip)
                     extents.append((offset, disk.tell() - offset))

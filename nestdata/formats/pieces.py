@@ -98,7 +98,7 @@ class _Partition(Part):
         super().__init__(part.source, part.kind, [*part.names, *added], part.named)
         self.adopt(part.to_json())
         self.decimal, self.notes, self.null_words = part.decimal, part.notes, part.null_words
-        self._part = part
+        self._part, self.durations = part, part.durations
         self._values = dict(enumerate(added.values(), len(part.names)))
 
     def cuts(self) -> list[Cut]:

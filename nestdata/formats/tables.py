@@ -7,13 +7,16 @@ from typing import Any
 
 import pyarrow as pa
 
+from nestcore.batch import Floats
+from nestcore.errors import InputError
 from nestcore.wording import quoted
 from nestdata import limits
 from nestdata.encoding.columns import folded
 from nestdata.encoding.spelling import tidy
 from nestdata.formats import vectors
-from nestdata.formats.arrow_block import ArrowBlock, is_text
-from nestdata.formats.blocks import Block, Cells, Part, check_width, is_index_name, not_plain
+from nestdata.formats.arrow_block import ArrowBlock
+from nestdata.formats.arrow_types import ValuesError, first_row_past, has_levels, is_duration, is_readable
+from nestdata.formats.blocks import Block, Cells, Part, check_width, is_index_name, not_plain, unusable
 
 
 def _pandas_marks(schema: Any) -> tuple[set[str], set[str]]:
@@ -25,11 +28,6 @@ def _pandas_marks(schema: Any) -> tuple[set[str], set[str]]:
         return index, {entry["field_name"] for entry in columns if entry["pandas_type"] == "categorical"}
     except (KeyError, TypeError, ValueError, RecursionError):
         return set(), set()
-
-
-def _is_no_number(kind: Any) -> bool:
-    tests = (is_text, pa.types.is_binary, pa.types.is_date, pa.types.is_time, pa.types.is_timestamp)
-    return any(test(kind) for test in tests)
 
 
 def block_rows(columns: int, bytes_per_row: int = 0) -> int:
@@ -49,19 +47,29 @@ class TablePart(Part):
         check_width(source, len(schema))
         super().__init__(source, kind, [], named=True)
         self.schema, self._fields = schema, list(schema)
+        self.decoded = [
+            at for at, field in enumerate(schema) if is_readable(field.type) or vectors.is_vector(field.type)
+        ]
+        """The fields that are worth decoding. Batches may have nulls in place of the others."""
+        self.unreadable: dict[int, Any] = {}
+        """The types of the columns that can only be dropped, by their positions."""
+        self._texts = [at for at, field in enumerate(schema) if has_levels(field.type)]
         self._vectors = self._vector_sizes({folded(name) for name in dropped})
         if self._vectors is None:
             return
         index, categories = _pandas_marks(schema)
         categories.update(dictionaries)
-        row_names, categorical, text = [], [], []
+        row_names, categorical, text, durations = [], [], [], []
         for at, field in enumerate(self._fields):
             name, position = tidy(field.name), len(self.names)
             if (size := self._vectors.get(at)) is None:
                 self.names.append(name)
                 row_names += [position] * (field.name in index or is_index_name(name))
                 categorical += [position] * (field.name in categories or pa.types.is_dictionary(field.type))
-                text += [position] * _is_no_number(field.type)
+                text += [position] * has_levels(field.type)
+                durations += [position] * is_duration(field.type)
+                if not is_readable(field.type):
+                    self.unreadable[position] = field.type
             elif size <= vectors.MOST_AS_COLUMNS:
                 self.names += [f"{name}[{entry}]" for entry in range(size)]
             else:
@@ -69,6 +77,7 @@ class TablePart(Part):
                 self.kind += f", with the vector {quoted(name)}"
         check_width(source, len(self.names))
         self.row_names, self.categorical, self.text = row_names, categorical, text
+        self.durations = set(durations)
 
     @abstractmethod
     def batches(self) -> Iterator[list[Any]]:
@@ -77,6 +86,11 @@ class TablePart(Part):
     def first_batches(self) -> Iterator[list[Any]]:
         """From the start of the file, even if this part is a later cut of it."""
         return self.batches()
+
+    def with_nulls(self, decoded: Sequence[Any], rows: int) -> list[Any]:
+        """A batch, from the columns of `self.decoded`."""
+        columns, nulls = dict(zip(self.decoded, decoded, strict=True)), pa.nulls(rows)
+        return [columns.get(at, nulls) for at in range(len(self._fields))]
 
     def stored_row(self, row: int) -> int:
         """The number of a row in the file, which may have others that do not count."""
@@ -108,7 +122,13 @@ class TablePart(Part):
             total = len(batch[0])
             for start in range(0, total, step):
                 columns = batch if total <= step else [column.slice(start, step) for column in batch]
-                yield (block := _TableBlock(self, columns, self._fields, self._vectors or {}, first_row))
+                block = _TableBlock(self, columns, self._fields, self._vectors or {}, first_row)
+                limit = limits.MAX_LINE_CHARACTERS
+                if (row := first_row_past([columns[at] for at in self._texts], limit)) is not None:
+                    raise InputError(
+                        f"{block.place(row)} is past the limit of {limit:,} bytes; shorten its longest value"
+                    )
+                yield block
                 first_row += block.rows
 
 
@@ -138,10 +158,19 @@ class _TableBlock(ArrowBlock):
     def place(self, row: int) -> str:
         return f"{self._part.source}, row {self._part.stored_row(self._first_row + row)}"
 
+    def numbers(self, positions: Sequence[int], out: Floats) -> list[int]:
+        try:
+            return super().numbers(positions, out)
+        except ValuesError:
+            return list(range(len(positions)))  # `cells` names the column
+
     def cells(self, position: int) -> Cells:
+        source, name = self._part.source, self._part.names[position]
+        if position in self._part.unreadable:
+            raise not_plain(source, name, self._part.unreadable[position])
         try:
             return super().cells(position)
-        except (pa.ArrowException, UnicodeError):
-            raise not_plain(
-                self._part.source, self._part.names[position], self._columns[position].type
-            ) from None
+        except ValuesError as error:
+            raise unusable(source, name, str(error)) from None
+        except pa.ArrowNotImplementedError:
+            raise not_plain(source, name, self._columns[position].type) from None
