@@ -3,11 +3,13 @@
 `Assign` starts the tasks of a queue in order, and each finished task is reported with one flag. On a ring the
 queue is all the slot's tasks, and the first `Terminate` ends this free run: from then on the worker computes
 only what it owes. In a pool the queue starts as the slot's own groups, and `Requeue` changes it. Partial
-answers stay until the next round, so any number of `Terminate`s can be answered, each once.
+answers stay until the next round, so any number of `Terminate`s can be answered, each once. One that asks for
+a perturbed sum has its task computed again, ahead of the queue.
 """
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -50,7 +52,7 @@ class TaskLoop:
         self._silent = True
         self._crash_after: int | None = None
         self._delays_s: tuple[float, ...] = ()
-        self._overslept_s = 0.0
+        self._overslept_s = self._error = 0.0
         self._clear()
 
     def _clear(self) -> None:
@@ -62,6 +64,7 @@ class TaskLoop:
         self._partials: dict[int, Floats] = {}
         self._requests: dict[m.Terminate, bool] = {}
         """Each of this round, and whether it has been answered."""
+        self._perturbing: list[tuple[m.Terminate, Iterator[Floats | None]]] = []
         self._running: Iterator[Floats | None] | None = None
         self._not_before = -math.inf
         self._start_at: float | None = None
@@ -70,6 +73,8 @@ class TaskLoop:
     @property
     def wake_at(self) -> float:
         """When `step` next has something to do: −inf for at once, inf for not before an order or a load."""
+        if self._perturbing:
+            return -math.inf
         if self._silent or self._flagged >= self._limit:
             return math.inf
         if self._is_needless() or self._running:
@@ -92,12 +97,23 @@ class TaskLoop:
             self._queue += order.append
             self._skipped.update(order.skip)
             self._limit = len(self._queue)
+        elif order.perturbed:
+            if len(order.groups) != 1 or order.groups[0] not in self._tasks:
+                raise ProtocolError("a Terminate for a perturbed sum of a task that is not held")
+            if self._assign.theta is not None:
+                steps = self._tasks[order.groups[0]](replace(self._assign, perturbation=1))
+                self._perturbing.append((order, steps))
         else:
             self._requests.setdefault(order, order.tasks == 0)
             if not order.groups:
                 if order.tasks > len(self._queue):
                     raise ProtocolError(f"a Terminate for {order.tasks} tasks, of {len(self._queue)}")
                 self._limit = max(request.tasks for request in self._requests)
+            elif (
+                not self._grant.groups_per_shard
+                and [*order.groups] != self._queue[order.tasks - 1 : order.tasks]
+            ):
+                raise ProtocolError("a Terminate for a task that is not at that place on the ring")
         return self._answers()
 
     def abandon(self) -> None:
@@ -107,6 +123,10 @@ class TaskLoop:
 
     def step(self, now: float) -> list[m.Report]:
         """Compute one block. Call this when `wake_at` has come."""
+        if self._perturbing:
+            if (total := next(self._perturbing[0][1])) is None:
+                return []
+            return [self._result(self._perturbing.pop(0)[0], total)]
         if not self._is_needless():
             try:
                 if (partial := self._compute(now)) is None:
@@ -116,6 +136,9 @@ class TaskLoop:
                 return [failure("query", error, self._grant.grant_id, self._assign.round)]
             if self._crash_after == len(self._partials):
                 raise InjectedCrashError
+            if self._error:
+                rng = np.random.default_rng([self._grant.slot, self._assign.round])
+                partial = partial * rng.uniform(1 - self._error, 1 + self._error, len(partial))
             self._partials[self._queue[self._flagged]] = partial
         self._flagged, self._running, self._start_at = self._flagged + 1, None, None
         return [m.Progress(self._assign.round), *self._answers()]
@@ -157,6 +180,7 @@ class TaskLoop:
         shards = math.ceil(len(grant.tasks) / self._tasks_per_shard)
         draw = self._faults.draw(grant.seed, grant.slot, order.round, order.attempt, shards)
         self._attempt, self._silent, self._delays_s = order.attempt, draw.silent, draw.task_delays_s
+        self._error = draw.error
         if draw.crash_after_tasks is not None:
             self._crash_after = draw.crash_after_tasks * self._tasks_per_shard
         self._begun, self._not_before = 0, now + self._faults.round_delay_s(grant.signals)
@@ -165,19 +189,24 @@ class TaskLoop:
     def _answers(self) -> list[m.Report]:
         answers: list[m.Report] = []
         for request, answered in self._requests.items():
-            if not answered and (request.groups or request.tasks <= self._flagged):
+            if not answered and (self._grant.groups_per_shard or request.tasks <= self._flagged):
                 if self._crash_after is not None:
                     raise InjectedCrashError
                 self._requests[request] = True
-                vector: Floats | None = (total := self._combine(request))
-                if "overflow" in self._main_abilities and not within(total, MAX_RESULT_VALUE):
-                    vector = None
-                answers.append(
-                    m.Result(
-                        request.round, request.tasks, vector, request.plain, self._attempt, request.groups
-                    )
-                )
+                answers.append(self._result(request, self._combine(request)))
         return answers
+
+    def _result(self, request: m.Terminate, total: Floats) -> m.Result:
+        overflowed = "overflow" in self._main_abilities and not within(total, MAX_RESULT_VALUE)
+        return m.Result(
+            request.round,
+            request.tasks,
+            None if overflowed else total,
+            request.plain,
+            self._attempt,
+            request.groups,
+            perturbed=request.perturbed,
+        )
 
     def _combine(self, request: m.Terminate) -> Floats:
         try:

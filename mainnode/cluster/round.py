@@ -1,8 +1,8 @@
 """One round, as a state machine: what happened and the time go in, orders for slots come out.
 
 This is what every scheme shares: who takes part, who has been silent and who has stalled. When too many slots
-stay silent for the round to end, it is issued to them again. `RingRound` and `PoolRound` add whom to ask for
-what, and how the results make the sum.
+stay silent for the round to end, it is issued to them again. `RingRound`, `PoolRound` and `VerifyingRound`
+add whom to ask for what, and how the results make the sum.
 """
 
 import math
@@ -14,8 +14,9 @@ from typing import TypeAlias
 import numpy as np
 
 from nestcore.batch import Floats
-from nestcore.messages import GRADIENT, Assign, Query, Result, RoundOrder, Terminate
+from nestcore.messages import GRADIENT, Assign, Chunk, Query, Result, RoundOrder, Terminate
 
+from .membership import Member
 from .placement import Placement
 from .timeouts import Timeouts
 
@@ -24,6 +25,29 @@ Orders: TypeAlias = list[tuple[int, RoundOrder]]
 _STALL_CHECK_S = 1.0
 _ALL_QUIET_S = 30.0
 """While none of several workers has finished a task, the round may simply be dearer than those before."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Claim:
+    """What one worker says that one task's sum is."""
+
+    member: Member
+    slot: int
+    vector: Floats | None
+    """None for an overflow."""
+
+    @property
+    def can_verify(self) -> bool:
+        """An earlier release may compute a query in another way, so its word alone proves nothing."""
+        return "verify" in self.member.abilities
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class OpenTask:
+    """A task of a verifying round that has one claim only, or two that differ."""
+
+    chunks: tuple[Chunk, ...]
+    claims: tuple[Claim, ...]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -52,6 +76,13 @@ class Outcome:
     """Flags per shard's worth of work."""
     own: list[int] = field(default_factory=list)
     """For each slot, how many of its first flags were for its own rows."""
+    open_tasks: list[OpenTask] = field(default_factory=list)
+    """What a verifying round leaves out of `vector`, for the referee to add."""
+
+    @property
+    def kind(self) -> str:
+        """Of the query, as the round log has it. A verifying round takes longer, so it is a kind apart."""
+        return f"verified {self.query.kind}" if self.query.verified else self.query.kind
 
 
 @dataclass(slots=True)
@@ -142,7 +173,7 @@ class Round(ABC):
     def result_arrived(self, index: int, result: Result, now: float) -> Orders:
         slot, request = (
             self._present[index],
-            Terminate(self.number, result.tasks, result.plain, result.groups),
+            Terminate(self.number, result.tasks, result.plain, result.groups, result.perturbed),
         )
         if not result.tasks or request not in slot.asked:
             return []
@@ -203,6 +234,10 @@ class Round(ABC):
     def _has_tasks(self, index: int, slot: Slot) -> bool:
         """Whether it should be computing now."""
 
+    def _can_do_with(self, working: Mapping[int, Collection[int]]) -> bool:
+        """Whether it is needless to issue the round again to the other slots."""
+        return self._placement.can_finish(working)
+
     def _owes(self, index: int, slot: Slot) -> bool:
         return self._has_tasks(index, slot) or any(at is not None for at in slot.asked.values())
 
@@ -235,7 +270,7 @@ class Round(ABC):
         return limit_s if self._longest_task_s or len(self._present) == 1 else max(limit_s, _ALL_QUIET_S)
 
     def _issue_again(self, now: float) -> Orders:
-        present, can_finish = self._present, self._placement.can_finish
+        present = self._present
         silent = [index for index, slot in present.items() if not slot.flags and self._has_tasks(index, slot)]
         working = {
             index: slot.loaded
@@ -243,7 +278,8 @@ class Round(ABC):
             if not slot.suspect and (slot.heard or not self._has_tasks(index, slot))
         }
         orders: Orders = []
-        if silent and can_finish({i: slot.loaded for i, slot in present.items()}) and not can_finish(working):
+        loaded = {index: slot.loaded for index, slot in present.items()}
+        if silent and self._can_do_with(loaded) and not self._can_do_with(working):
             # A worker that is only slow takes no notice of this, so no work in progress is lost.
             for index in silent:
                 slot = present[index]

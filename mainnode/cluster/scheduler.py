@@ -1,11 +1,12 @@
 """One job's rounds: when each starts, and how it ends when it cannot be decoded."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 from nestcore import errors
 from nestcore import messages as m
 from nestcore.limits import MAX_COEFFICIENT, MAX_RESULT_VALUE, within
+from nestcore.queries import needed_for
 
 from .allocator import SlotAllocator
 from .instructions import Announce, Deliver, Expel, Instruction, JobSpec, Send, ShortageError, name_slots
@@ -16,6 +17,7 @@ from .ring_round import RingRound
 from .round import Orders, Outcome, Round
 from .shortage import ShortageTimer
 from .timeouts import Timeouts
+from .verifying_round import GRACE_S, VerifyingRound
 
 START_GRACE_S = 0.1
 """How long the first round waits for the remaining workers, once it could do without them."""
@@ -31,6 +33,7 @@ _ERRORS: dict[m.Cause, type[errors.NestgradError]] = {
 class Scheduler:
     def __init__(self, job: JobSpec, membership: Membership, out: list[Instruction]) -> None:
         self.job, self._holders, self._out = job, membership.holders, out
+        self._found_wrong = membership.found_wrong
         self.round: Round | None = None
         self._allocator = SlotAllocator(job, membership, out, self._stopped_working)
         self._shortage = ShortageTimer(job.wait_timeout_s, membership, self._allocator, out)
@@ -39,6 +42,9 @@ class Scheduler:
         """The round that the caller waits for, whether or not it has started."""
         self._abilities_needed: set[str] = set()
         self._last_number, self._enough, self._start_at = -1, False, math.inf
+        self._first_started_at = math.inf
+        self._shard_load_s = 0.0
+        """The longest that a worker took to load its own rows."""
 
     @property
     def deadline(self) -> float:
@@ -46,7 +52,8 @@ class Scheduler:
         return min(round_due, self._start_at, self._shortage.deadline, self._allocator.deadline)
 
     def request(self, assign: m.Assign, now: float) -> None:
-        self.round, self._wanted, self._abilities_needed = None, assign, _abilities_for(assign)
+        self.round, self._wanted = None, assign
+        self._abilities_needed = _abilities_for(assign) | needed_for(self.job.problem, assign.query)
         self._shortage.reset()
         if assign.round <= self._last_number:  # only a new Grant keeps the earlier try's reports out
             self._last_number = -1
@@ -63,7 +70,9 @@ class Scheduler:
         if missing := needed - member.abilities:
             reason = f"this job needs {', '.join(sorted(missing))}, which it lacks; upgrade its nestgrad"
             self._out.append(Announce("refused", None, f"refused {member.name}: {reason}", member.name))
-            self._expel(member, reason, now)
+            self.expel(member, reason, now)
+        elif member.identity in self._found_wrong:
+            self.expel(member, self._found_wrong[member.identity], now)
         else:
             self._allocator.joined(member)
 
@@ -103,6 +112,8 @@ class Scheduler:
             if silent := [slot for slot, order in orders if isinstance(order, m.Assign)]:
                 text = f"round {round.number} is issued again to silent {name_slots(silent)}"
                 self._out.append(Announce("retry", None, text))
+            if self._has_ended(round, now):
+                return
         if (round and self._name_stalled(round, now)) or now >= self._allocator.deadline:
             self.reallocate(now)
         elif not round or round.stalled or self._shortage.deadline < math.inf:
@@ -119,7 +130,7 @@ class Scheduler:
         self.round, self._wanted, self._start_at = None, None, math.inf
         self._shortage.stop()
 
-    def _expel(self, member: Member, reason: str, now: float, at_fault: bool = True) -> None:
+    def expel(self, member: Member, reason: str, now: float, at_fault: bool = True) -> None:
         self._out.append(Expel(member, reason, at_fault))
         self.forget(member, reason, now)
 
@@ -129,19 +140,26 @@ class Scheduler:
 
     def _result_arrived(self, member: Member, slot: int, round: Round, result: m.Result, now: float) -> None:
         if defect := _defect_of(result, round.answer_size):
-            self._expel(member, f"it sent {defect}", now)
+            self.expel(member, f"it sent {defect}", now)
             self.reallocate(now)
             return
         self._dispatch(round.result_arrived(slot, result, now))
+        self._has_ended(round, now)
+
+    def _has_ended(self, round: Round, now: float) -> bool:
+        """Delivers the outcome, if there is one."""
         if round.outcome:
             self._deliver(round.outcome)
             self._allocator.round_ended(round.outcome, now)
-            if self._allocator.postponed:
+            if self._allocator.postponed or now >= self._allocator.deadline:
                 self.reallocate(now)
+        return round.outcome is not None
 
     def _tasks_loaded(self, member: Member, ready: m.Ready, now: float) -> None:
         was_working = member.working
         complete = self._allocator.tasks_loaded(member, ready.loaded, now)
+        if member.working and not was_working:
+            self._shard_load_s = max(self._shard_load_s, now - member.granted_at)
         if self.round and member.working and member.slot is not None:
             if was_working:
                 self._dispatch(self.round.tasks_loaded(member.slot, now))
@@ -160,7 +178,7 @@ class Scheduler:
         elif member.slot is None or (
             failure.cause == "temporary" and self._allocator.could_finish([member.slot])
         ):
-            self._expel(member, failure.text, now, at_fault=failure.cause != "temporary")
+            self.expel(member, failure.text, now, at_fault=failure.cause != "temporary")
             self.reallocate(now)
         else:
             member.failure = failure
@@ -206,8 +224,14 @@ class Scheduler:
             self._start_at = min(self._start_at, now + START_GRACE_S)
             if now < self._start_at:
                 return
+        self._first_started_at = min(self._first_started_at, now)
+        if assign.query.verified and now < (expected_at := self._copies_expected_at()):
+            self._start_at = expected_at
+            return
         timeouts = self._timeouts[assign.query.kind]
-        if isinstance(placement, PoolPlacement):
+        if assign.query.verified:
+            self.round = VerifyingRound(placement, self._holders, self.job.agreement, assign, timeouts, now)
+        elif isinstance(placement, PoolPlacement):
             self.round = PoolRound(placement, assign, timeouts, now)
         else:
             self.round = RingRound(placement, assign, timeouts, now)
@@ -216,6 +240,19 @@ class Scheduler:
         if not allocator.has_started:
             allocator.start(now)
             self.reallocate(now)
+
+    def _copies_expected_at(self) -> float:
+        """Until when a verifying round waits for second holders. A short fit ends before they have loaded."""
+        scheme, placement = self.job.scheme, self._allocator.placement
+        loading_s = GRACE_S + 3 * scheme.depth * self._shard_load_s
+        times = [m.granted_at + loading_s for m in self._holders.values() if len(m.loaded) < len(m.wanted)]
+        if any(slot not in self._holders for slot in range(scheme.workers)):
+            times.append(self._first_started_at + GRACE_S)
+        if times:
+            holders = Counter(task for tasks in self._allocator.loaded().values() for task in tasks)
+            if any(holders[task] < 2 for task in range(scheme.workers * placement.tasks_per_shard)):
+                return max(times)
+        return -math.inf
 
 
 def _abilities_for(assign: m.Assign) -> set[str]:

@@ -64,7 +64,7 @@ class History:
         self._timeline.append(
             {
                 "round": outcome.round,
-                "query": query_name(outcome.query.kind),
+                "query": "verified " * outcome.query.verified + query_name(outcome.query.kind),
                 "latency_s": outcome.latency_s,
                 "own": outcome.own,
                 "flags_s": outcome.progress_s,

@@ -44,6 +44,7 @@ class RunState(Observer):
             self._loading: Loading | None = None
             self._result: dict[str, Any] | None = None
             self._lost: dict[int, str] = {}
+            self._wrong: deque[str] = deque(maxlen=_EVENTS)
             self._zones: dict[str, str] = {}
             """By name, of the workers that were lost or may be."""
             self._round, self._objective, self._gradient = 0, math.nan, math.nan
@@ -65,6 +66,8 @@ class RunState(Observer):
             elif kind == "ready":
                 zones = {name: self._zones.get(name, "") for name in self._lost.values()}
                 self._zones = zones | {one.name: one.zone for one in self._server.snapshot()}
+            elif kind == "wrong":
+                self._wrong.append(printable(announcement.worker or ""))
             elif kind == "lost" and announcement.slot is not None:
                 # The reason may repeat a worker's error, and with it a cell of the data.
                 self._lost[announcement.slot] = name = announcement.worker or "its worker"
@@ -86,6 +89,8 @@ class RunState(Observer):
         with self._lock:
             self._round, self._objective = summary["rounds"], summary["objective"]
             self._result = {"converged": summary["converged"], "reason": printable(summary["reason"])}
+            if self._settings.verify != "off":
+                self._result["verified"] = summary["verified"]
             self._end("finished")
 
     def ended_early(self, failed: bool) -> None:
@@ -138,6 +143,7 @@ class RunState(Observer):
             "history": self._history.points(),
             "timeline": self._history.timeline(),
             "workers": workers,
+            "wrong_workers": list(dict.fromkeys(self._wrong)),
             "events": list(self._events),
         }
 

@@ -19,7 +19,7 @@ const PHASES = {
   failed: ["Failed", "bad"],
 };
 const WORKER_TONES = { ready: "good", loading: "busy", stalled: "warn", vacant: "warn", lost: "bad" };
-const EVENT_TONES = { lost: "bad", refused: "bad", stalled: "warn", waiting: "warn", retry: "warn", "zone-unsafe": "warn" };
+const EVENT_TONES = { lost: "bad", wrong: "bad", refused: "bad", stalled: "warn", waiting: "warn", retry: "warn", "zone-unsafe": "warn" };
 
 const element = (id) => document.getElementById(id);
 
@@ -67,11 +67,22 @@ function verdict() {
   return [word, tone, state.phase === "waiting" ? `The run is ${state.shortage}.` : ""];
 }
 
+/** It stays in view, since the list of events moves on. */
+function verification({ wrong_workers: wrong, result }) {
+  const sentences = [];
+  if (wrong.length) sentences.push(`Expelled for wrong sums: ${wrong.join(", ")}.`);
+  if (result?.verified < 1) sentences.push(`The final sums are verified for only ${Math.floor(100 * result.verified)}% of the rows.`);
+  return sentences.join(" ");
+}
+
 function showVerdict() {
   const [word, tone, notice] = verdict();
   write(element("phase"), word, tone);
   write(element("notice"), notice, tone);
   element("notice").hidden = !notice;
+  const doubts = state ? verification(state) : "";
+  write(element("verification"), doubts, state?.wrong_workers.length ? "bad" : "warn");
+  element("verification").hidden = !doubts;
   element("main").classList.toggle("stale", word === "No answer");
   document.title = `${word === "Training" ? `Round ${whole(state.round)}` : word} · nestgrad`;
 }

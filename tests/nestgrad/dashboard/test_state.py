@@ -65,6 +65,16 @@ def test_from_loading_through_a_shortage_to_the_end():
         assert state["workers"][1]["name"] == "new"
 
 
+def test_a_wrong_worker_stays_named_after_its_event_has_scrolled_away():
+    with staged(3) as stage:
+        stage.tell("announced", Announce("wrong", 1, "worker-1 in slot 1 is wrong", "worker-1"))
+        for _ in range(50):
+            stage.tell("announced", Announce("retry", None, "round 1 is issued again"))
+        assert ask(stage)["wrong_workers"] == ["worker-1"]
+        metrics = get(stage.watch.address.port, "/metrics")[1]
+        assert 'nestgrad_workers_wrong_total{worker="worker-1"} 1' in str(metrics)
+
+
 @pytest.mark.parametrize(("error", "phase"), [(ValueError, "failed"), (KeyboardInterrupt, "stopped")])
 def test_it_gives_out_no_cell_coefficient_or_credential(error, phase, monkeypatch):
     def run():
