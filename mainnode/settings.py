@@ -16,6 +16,7 @@ from .optimisers import OPTIMIZERS as _OPTIMIZERS
 
 OPTIMIZERS = tuple(_OPTIMIZERS)
 COVARIANCES = ("classical", "robust")
+VERIFY = ("off", "final", "every")
 _WITH_A_RATE = ("gd", "nesterov", "newton")
 
 
@@ -63,6 +64,7 @@ class Settings:
     """For the record. The rows themselves say which cluster each is in."""
     l1_ratios: tuple[float, ...] = ()
     """Like `Cs`. Each is tried with every C."""
+    verify: str = "off"
 
     def __post_init__(self) -> None:
         rate, most = self.learning_rate, self.workers - 1
@@ -82,6 +84,7 @@ class Settings:
             ("seed", 0 <= self.seed < 2**63, "from 0 to 2**63 - 1"),
             ("wait_timeout", self.wait_timeout > 0, "above 0 seconds"),
             ("covariance", self.covariance in COVARIANCES, f"one of {', '.join(COVARIANCES)}"),
+            ("verify", self.verify in VERIFY, f"one of {', '.join(VERIFY)}"),
             ("folds", self.folds == 0 or self.folds >= 2, "at least 2"),
         ):  # fmt: skip
             if not valid:
@@ -93,6 +96,11 @@ class Settings:
             if not 0 <= candidate <= 1:
                 raise InputError(f"--l1-ratio must be from 0 to 1, not {candidate}")
         self.make_family()
+
+    @property
+    def verifies(self) -> bool:
+        """Whether any round is verified, for which every row needs a second holder."""
+        return self.verify != "off" and self.tolerance > 0
 
     def make_family(self) -> Family:
         return make_family(self.family, self.power, self.link, theta=self.theta)

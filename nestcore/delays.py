@@ -20,6 +20,8 @@ class Draw:
     crash_after_tasks: int | None
     """The process exits once it has reported this many tasks, or on being asked for a result."""
     task_delays_s: tuple[float, ...]
+    error: float = 0.0
+    """The share by which its sums are off."""
 
 
 @loads_released_pickles
@@ -36,6 +38,7 @@ class Faults:
     delay_trace: str | None = None
     """A CSV file of seconds that each task takes longer, with a row per round and a column per slot.
     Rows and columns start over when they run out."""
+    corrupt_prob: float = 0.0
 
     def __post_init__(self) -> None:
         if self.delay_trace is not None:
@@ -69,12 +72,16 @@ class Faults:
         """Depends on the first four arguments alone: more `tasks` only extend the same sequence."""
         row = self._trace[(round_number - 1) % len(self._trace)]
         shift_s = self.delay_shift + row[slot % len(row)]
+        error = 0.0
+        if self.corrupt_prob:  # from a sequence of its own, so that the delays stay as they are
+            rng = random.Random(f"corrupt/{seed}/{slot}/{round_number}/{attempt}")
+            error = 10 ** rng.uniform(-4, -1) if rng.random() < self.corrupt_prob else 0.0
         if self.delay_rate == math.inf and not self.fail_prob and not self.crash_prob:
-            return Draw(False, None, (shift_s,) * tasks)
+            return Draw(False, None, (shift_s,) * tasks, error)
         uniform = random.Random(f"{seed}/{slot}/{round_number}/{attempt}").random
         silent, crashes, crash_point = uniform() < self.fail_prob, uniform() < self.crash_prob, uniform()
         delays = tuple(shift_s - math.log1p(-uniform()) / self.delay_rate for _ in range(tasks))
-        return Draw(silent, int(crash_point * (tasks + 1)) if crashes else None, delays)
+        return Draw(silent, int(crash_point * (tasks + 1)) if crashes else None, delays, error)
 
 
 def read_trace(path: str | os.PathLike[str]) -> list[list[float]]:

@@ -10,7 +10,7 @@ PROTOCOL_VERSION = 1
 
 # docs/protocol.md says what each ability means.
 FIRST_RELEASE_ABILITIES = frozenset({"query:gradient", "loss:logistic"})
-SESSION_ABILITIES = frozenset({"heartbeats", "overflow", "pieces", "pool", "queries"})
+SESSION_ABILITIES = frozenset({"heartbeats", "overflow", "pieces", "pool", "queries", "verify"})
 """Those of a worker that depend on neither its queries nor its store."""
 MAIN_NODE_ABILITIES = frozenset({"heartbeats", "overflow", "partial", "failures", "pieces"})
 
@@ -48,6 +48,8 @@ class Query:
     size: int = 0
     options: Mapping[str, Any] = field(default_factory=dict)
     arrays: Mapping[str, Floats] = field(default_factory=dict)
+    verified: bool = False
+    """Two holders are to confirm each task's sum. This does not travel."""
 
     def answer_size(self, theta: Floats) -> int:
         return self.size or theta.size + 1
@@ -110,6 +112,7 @@ class Result:
     start: int = 0
     total: int = 0
     """Not 0 only on the wire, in a piece of a long vector."""
+    perturbed: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -170,6 +173,8 @@ class Assign:
     theta: Floats | None
     attempt: int = 0
     query: Query = GRADIENT
+    perturbation: int = 0
+    """If not 0, the seed of the tiny changes by which rounding is measured. This does not travel."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -185,6 +190,7 @@ class Terminate:
     tasks: int
     plain: bool = False
     groups: tuple[int, ...] = ()
+    perturbed: bool = False
 
 
 @dataclass(frozen=True, slots=True)

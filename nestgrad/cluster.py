@@ -21,7 +21,7 @@ from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import FleetWatch, serving
 from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.serving.server import Server
-from nestgrad.mainnode.settings import Settings, default_tolerance, default_workers
+from nestgrad.mainnode.settings import VERIFY, Settings, default_tolerance, default_workers
 
 if TYPE_CHECKING:
     from nestgrad.job import Job
@@ -50,6 +50,8 @@ class Cluster:
         "HOST:PORT". Start no processes, and wait for `nestgrad worker --connect` instead.
     token : str, optional
         The join token for `listen`; by default NESTGRAD_TOKEN. Beyond loopback, this or `insecure` is needed.
+    verify : {"off", "final", "every"}, optional
+        For fits and jobs that do not say. By default "final", and "off" for workers on this machine.
     insecure, tls_cert, tls_key, tls_ca
         As the options of `nestgrad mainnode`.
     """
@@ -69,6 +71,7 @@ class Cluster:
         hosts: str | Sequence[str] | None = None,
         ssh_command: str | None = None,
         remote_command: str | None = None,
+        verify: str | None = None,
     ) -> None:
         self._workers = default_workers() if workers is None and hosts is None else workers
         if not (workers is None or (isinstance(workers, int) and 1 <= workers <= MAX_WORKERS)):
@@ -83,6 +86,9 @@ class Cluster:
             raise InputError("faults and threads are for local workers; give remote ones their own options")
         if not listen and (token or insecure or tls_cert or tls_key or tls_ca):
             raise InputError("token, insecure and the TLS files are for remote workers, and need `listen`")
+        self.verify = verify or ("final" if listen or hosts else "off")
+        if self.verify not in VERIFY:
+            raise InputError(f"verify must be one of {', '.join(VERIFY)}, not {verify!r}")
         self._faults, self._threads = faults or Faults(), threads
         self._listen = Address.parse(listen, "listen") if listen else None
         self._access = Access()
@@ -173,6 +179,7 @@ class Cluster:
         scheme: str = Settings.scheme,
         tolerance: int | None = None,
         wait_timeout: float = Settings.wait_timeout,
+        verify: str | None = None,
     ) -> Iterator["Job"]:
         """Load rows on the workers, to sum a function of your own over them with `Job.gradient`.
 
@@ -186,12 +193,17 @@ class Cluster:
             A value, or a row of values, for each row of X.
         scheme, tolerance, wait_timeout
             As for `CodedLogisticRegression`.
+        verify : {"off", "final", "every"}, optional
+            By default the cluster's. "every" has two workers confirm each call of `Job.gradient`, and "final"
+            only the calls that you mark with `final=True`.
         """
         from nestgrad.job import name_of, open_job
 
         name = name_of(function)
         scheme, tolerance = self._layout(scheme, tolerance, self.workers)
-        settings = Settings(self.workers, tolerance, scheme, wait_timeout=wait_timeout)
+        settings = Settings(
+            self.workers, tolerance, scheme, wait_timeout=wait_timeout, verify=verify or self.verify
+        )
         with self._reserved() as (server, observers):
             if self._fleet:
                 self._fleet.allow(name, sys.path)
@@ -222,7 +234,7 @@ class Cluster:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """In another process, as with `n_jobs`, the copy starts workers of its own. No token is copied."""
-        copy = partial(Cluster, self._workers, faults=self._faults, threads=self._threads)
+        copy = partial(Cluster, self._workers, faults=self._faults, threads=self._threads, verify=self.verify)
         return copy, (), {"_closed": not self.is_local}
 
 

@@ -1,8 +1,10 @@
 """Exact sums of a user's own function, round after round, for the user's own optimiser."""
 
 import contextlib
+import logging
 import math
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -21,8 +23,11 @@ from nestgrad.mainnode.cluster import instructions
 from nestgrad.mainnode.cluster.round import Outcome
 from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.observer import Observer
+from nestgrad.mainnode.run.referee import LocalSums, Read, Referee
 from nestgrad.mainnode.serving.server import Server
 from nestgrad.mainnode.settings import Settings
+
+log = logging.getLogger(__name__)
 
 _CHUNKS_PER_WORKER, _FEWEST_CHUNKS = 4, 64
 """The function is called once for each chunk, so they are far fewer than in training."""
@@ -50,20 +55,37 @@ class Job:
         How many times `gradient` has answered.
     workers_lost : int
         How many times a slot has lost its worker.
+    verified : float
+        The share of rows that two workers confirmed in the latest answer.
+    wrong_workers : list of str
+        The names of the workers that were expelled for wrong sums.
     """
 
-    def __init__(self, server: Server, observers: list[Observer], job: instructions.JobSpec) -> None:
+    def __init__(
+        self,
+        server: Server,
+        observers: list[Observer],
+        job: instructions.JobSpec,
+        settings: Settings,
+        read: Read,
+    ) -> None:
         self.rounds = self.workers_lost = 0
+        self.verified = 0.0
+        self.wrong_workers: list[str] = []
+        self._settings = settings
+        rows = sum(chunk.rows for chunk in job.chunks)
+        self._referee = Referee(LocalSums(job.problem, read), rows, server.expel, job.agreement)
         self._server, self._observers, self._job = server, observers, job
         self._running = contextlib.ExitStack()
         self._number = 0
         self._is_open = True
 
-    def gradient(self, theta: Any) -> tuple[float, Floats]:
+    def gradient(self, theta: Any, *, final: bool = False) -> tuple[float, Floats]:
         """The function's losses and gradients at `theta`, each summed over all rows.
 
         If either is not finite, the loss is infinite and the gradient is NaN. An exception in the function
-        is raised here as `nestgrad.RunError`, with its traceback, and the job can go on.
+        is raised here as `nestgrad.RunError`, with its traceback, and the job can go on. `final` marks a call
+        that your result rests on, which two workers confirm unless `verify` is "off".
         """
         if not self._is_open:
             raise InputError("this job is over: call gradient inside its `with` block")
@@ -72,15 +94,22 @@ class Job:
             raise InputError(f"theta has {theta.size:,} entries, and must have from 1 to {MAX_PARAMETERS:,}")
         if "agreed" not in self._job.problem.options:
             self._agree_on_probe(theta)
-        total = self._ask("sum", theta, theta.size + 1).vector
+        total = self._ask("sum", theta, theta.size + 1, final).vector
         self.rounds += 1
+        if (
+            (final or self._settings.verify == "every")
+            and self._settings.verify != "off"
+            and self.verified < 1
+        ):
+            cause = self._referee.causes or "at tolerance 0 no row has a second holder"
+            warnings.warn(f"not all rows of this sum are verified: {cause}", RuntimeWarning, stacklevel=2)
         if not np.isfinite(total).all():
             return math.inf, np.full(theta.shape, np.nan)
         return float(total[-1]), total[:-1].reshape(theta.shape).copy()
 
     def _agree_on_probe(self, theta: Floats) -> None:
         """Each worker, also one that joins later, must reproduce the mean of the workers' answers."""
-        answer = self._ask("probe", theta, custom.SKETCH_SIZE + 1).vector
+        answer = self._ask("probe", theta, custom.SKETCH_SIZE + 1, final=True).vector
         if np.isfinite(answer).all():
             sketch = (answer[:-1] / answer[-1]).tolist()
             agreed = {"theta": custom.to_text(theta.tobytes()), "shape": theta.shape, "sketch": sketch}
@@ -94,15 +123,27 @@ class Job:
 
     def _announced(self, announcement: instructions.Announce) -> None:
         self.workers_lost += announcement.kind == "lost"
+        if announcement.kind == "wrong" and announcement.worker:
+            self.wrong_workers.append(announcement.worker)
+            log.warning("%s", announcement.text)
 
-    def _ask(self, step: str, theta: Floats, size: int) -> Outcome:
+    def _ask(self, step: str, theta: Floats, size: int, final: bool = False) -> Outcome:
         def waiting() -> None:
             for observer in self._observers:
                 observer.waiting()
 
         self._number += 1
-        query = Query("gradient", size, {"step": step, "shape": theta.shape, "round": self.rounds})
-        return self._server.run_round(self._number, theta.ravel(), waiting, query)
+        verified = (
+            self._settings.verifies and step != "import" and (final or self._settings.verify == "every")
+        )
+        query = Query(
+            "gradient", size, {"step": step, "shape": theta.shape, "round": self.rounds}, verified=verified
+        )
+        outcome = self._server.run_round(self._number, theta.ravel(), waiting, query)
+        self._referee.forget()
+        outcome = self._referee.settle(outcome)
+        self.verified = self._referee.confirmed if verified else 0.0
+        return outcome
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator["Job"]:
@@ -135,8 +176,10 @@ def open_job(
         }
         problem = Problem(dataset.features, 0, custom.NAME, options)
         requires = dataset.requires | {f"loss:{custom.NAME}"}
-        job = instructions.JobSpec(scheme, dataset.chunks, problem, settings.wait_timeout, requires)
-        with Job(server, observers, job)._opened() as opened:
+        job = instructions.JobSpec(
+            scheme, dataset.chunks, problem, settings.wait_timeout, requires, agreement=options["agreement"]
+        )
+        with Job(server, observers, job, settings, dataset.read)._opened() as opened:
             yield opened
 
 

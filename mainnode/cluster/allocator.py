@@ -170,7 +170,7 @@ class SlotAllocator:
             self._out.append(Announce("spare", None, f"{member.name} waits as a spare", member.name))
             return
         member.grant_id, member.wanted = next(self._membership.grant_ids), self.placement.holdings(slot)
-        member.loaded, member.failure = set(), None
+        member.loaded, member.failure, member.granted_at = set(), None, now
         member.held &= self.placement.keys(member.wanted)  # it drops the rest before loading
         if member.slot is not None and member.held != self.placement.keys(member.wanted):
             self._loads.began(member, now)

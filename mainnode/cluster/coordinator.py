@@ -10,8 +10,9 @@ from collections.abc import Iterable
 from nestcore import messages as m
 from nestcore.batch import Floats
 
-from .instructions import Expel, Instruction, JobSpec, Send
+from .instructions import Announce, Expel, Instruction, JobSpec, Send
 from .membership import RETURN_GRACE_S, Member, Membership
+from .round import Claim
 from .scheduler import Scheduler
 
 
@@ -62,6 +63,17 @@ class Coordinator:
             self._forget(member, reason, now)
             if self.scheduler:
                 self.scheduler.reallocate(now)
+        return self._flush()
+
+    def worker_found_wrong(self, claim: Claim, reason: str, now: float) -> list[Instruction]:
+        """Its process may have left or reconnected since it made the claim."""
+        name, identity = claim.member.name, claim.member.identity
+        self.membership.found_wrong[identity] = reason
+        text = f"{name} in slot {claim.slot} is wrong, and is expelled: {reason}"
+        self._out.append(Announce("wrong", claim.slot, text, name))
+        if self.scheduler and (member := self.membership.members.get(identity)):
+            self.scheduler.expel(member, reason, now)
+            self.scheduler.reallocate(now)
         return self._flush()
 
     def reports_arrived(self, member: Member, reports: Iterable[m.Report], now: float) -> list[Instruction]:

@@ -26,6 +26,8 @@ class JobSpec:
     """Abilities without which a worker is refused."""
     largest_answer: int = 0
     """How many numbers the largest answer will have, if more than the gradient."""
+    agreement: float = 0.0
+    """The share of their length by which two sums of a task may differ. With 0, rounding is measured."""
 
 
 @dataclass(slots=True)
@@ -53,7 +55,7 @@ class Deliver:
 
 Kind: TypeAlias = Literal[
     "ready", "lost", "waiting", "spare", "retry", "refused", "stalled", "relieved", "copies",
-    "zone-safe", "zone-unsafe",
+    "zone-safe", "zone-unsafe", "wrong",
 ]  # fmt: skip
 
 

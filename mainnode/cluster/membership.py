@@ -41,6 +41,9 @@ class Member:
     """It has loaded all tasks of its Grant."""
     stalled: bool = False
     """It held a round up, and has finished no task since."""
+    late: bool = False
+    """A verifying round waited for it in vain, and it has sent no sum to one since."""
+    granted_at: float = 0.0
     behind_since: float = math.inf
     rounds_behind: int = 0
     failure: Failure | None = None
@@ -71,6 +74,8 @@ class Membership:
         self.members: dict[str, Member] = {}
         self.holders: dict[int, Member] = {}
         self.grant_ids = itertools.count(1)
+        self.found_wrong: dict[str, str] = {}
+        """Why each of these identities may not join again."""
         self._demoted_until: dict[str, float] = {}
         self.open_slots((), 0, False)
 

@@ -26,6 +26,7 @@ _FREE_TO_CHANGE = (
     "standard_errors",
     "covariance",
     "cluster_by",
+    "verify",
 )
 """These say when to stop and who does the sums, not where the iterates go."""
 _FLAGS = {"Cs": "C", "l1_ratios": "l1-ratio"}
@@ -51,6 +52,8 @@ class Checkpoint:
             "retries": position.retries,
             "round_time_s": position.round_time_s,
             "memory": list(state.memory),
+            "verified": position.verified,
+            "wrong_workers": position.wrong_workers,
             "stage": position.stage,
             "parameters": position.parameters,
             "stage_arrays": list(position.arrays),
@@ -79,8 +82,9 @@ class Checkpoint:
                 )
                 staged = {name: arrays[_STAGE + name] for name in header.get("stage_arrays", ())}
                 counts = header["rounds"], header["retries"], header["round_time_s"]
+                checks = header.get("verified", 0.0), tuple(header.get("wrong_workers", ()))
                 position = Position(
-                    state, *counts, header.get("stage", {}), staged, header.get("parameters", {})
+                    state, *counts, header.get("stage", {}), staged, header.get("parameters", {}), *checks
                 )
                 return cls(header["fingerprint"], header["settings"], position, version)
         except PermissionError:

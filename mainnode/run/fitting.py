@@ -12,10 +12,10 @@ import numpy as np
 from nestcore.batch import Floats
 from nestcore.losses.families import needed_abilities
 from nestcore.losses.kernel import theta_shape
-from nestcore.messages import GRADIENT, Assign, Chunk, Problem, Query
-from nestcore.queries import task_for
+from nestcore.messages import GRADIENT, Assign, Problem, Query
 from nestcore.queries.hessian import hessian_query
 from nestcore.schemes import make_scheme
+from nestcore.wording import joined
 
 from ..cluster.instructions import Announce, JobSpec
 from ..cluster.round import Outcome
@@ -23,10 +23,12 @@ from ..loading.dataset import Dataset
 from ..observer import Observer
 from ..optimisers.formed import MOST_COEFFICIENTS
 from ..optimisers.objective import Point
-from ..optimisers.solving import Solution, solve
+from ..optimisers.solving import Solution
 from ..optimisers.state import State
 from ..serving.server import Server
 from ..settings import Settings
+from .referee import LocalSums, Referee
+from .verified_fit import solve_verified
 
 _FOR_NEWTON = ("centred", "hessian", "sampled_hessian", "diagonal", "product")
 
@@ -44,6 +46,9 @@ class Position:
     arrays: Mapping[str, Floats] = field(default_factory=dict)
     parameters: Mapping[str, float] = field(default_factory=dict)
     """The family's, where they are being estimated. They hold for every query."""
+    verified: float = 0.0
+    """The share of rows that two workers confirmed in all final sums so far."""
+    wrong_workers: tuple[str, ...] = ()
 
     @classmethod
     def at_zero(cls, dataset: Dataset) -> "Position":
@@ -65,10 +70,18 @@ class OpenJob:
         problem: Problem,
         observers: list[Observer],
         position: Position,
+        settings: Settings,
     ) -> None:
         self._server, self.dataset, self.problem, self._observers = server, dataset, problem, observers
         self.position = position
-        self._number = position.rounds
+        self._settings, self._number = settings, position.rounds
+        self._sums = LocalSums(problem, dataset.read, self._waiting)
+        self._referee = Referee(self._sums, dataset.rows, server.expel)
+        # A resumed job verifies its verdict anew, but keeps the scores of its tuning.
+        self._verified_before = position.verified if position.arrays else 1.0
+        self._wrong_before = position.wrong_workers
+        if not settings.verifies:
+            self.position = replace(position, verified=0.0)
         self._unreported: tuple[Outcome, float] | None = None
         nothing = np.zeros((0, 0))
         self._point = Point(nothing, nothing, math.nan, math.nan, math.nan, math.nan, nothing)
@@ -80,7 +93,7 @@ class OpenJob:
         names: Sequence[str] | None = None,
     ) -> Fit:
         """See `solve`. `names` are those of the features, for warnings."""
-        solution = solve(
+        solution = solve_verified(
             self._round,
             replace(self.problem, options={**self.problem.options, **self.position.parameters}),
             self.dataset.moments,
@@ -116,6 +129,19 @@ class OpenJob:
     def set_parameters(self, parameters: Mapping[str, float]) -> None:
         self.position = replace(self.position, parameters=parameters)
 
+    @property
+    def verification_warnings(self) -> list[str]:
+        position, warnings = self.position, []
+        if wrong := position.wrong_workers:
+            names = joined(list(dict.fromkeys(wrong))[:8], len(set(wrong)))
+            warnings.append(f"{names} returned wrong sums, and had to be expelled")
+        if self._settings.verify != "off" and position.verified < 1:
+            cause = self._referee.causes or "the tuning was done before this run was resumed"
+            cause = cause if self._settings.verifies else "at tolerance 0 no row has a second holder"
+            share = f"{math.ceil(1000 * (1 - position.verified) - 1e-9) / 10:g}%"
+            warnings.append(f"the final sums over {share} of the rows are not verified: {cause}")
+        return warnings
+
     def _advance(self, **changes: Any) -> None:
         self.position = replace(self.position, **changes)
         for observer in self._observers:
@@ -126,11 +152,26 @@ class OpenJob:
             observer.waiting()
 
     def _round(self, theta: Floats, query: Query, parameters: Mapping[str, float] | None = None) -> Floats:
+        """A query that is marked `verified` is one that a stored number rests on."""
         if parameters := parameters or self.position.parameters:
             query = replace(query, options={**query.options, "parameters": dict(parameters)})
+        settings, referee, is_final = self._settings, self._referee, query.verified
+        # Whatever restarts a wrong worker may well bring the fault back with it.
+        verified = settings.verifies and (
+            is_final or settings.verify == "every" or bool(referee.wrong_workers)
+        )
+        query = query if verified == is_final else replace(query, verified=verified)
         outcome = self._server.run_round(self._number + 1, theta, self._waiting, query)
         self._number += 1
-        self._unreported = outcome, time.time() - outcome.latency_s
+        started_at = time.time() - outcome.latency_s
+        if verified:
+            outcome = referee.settle(outcome, counts=is_final)
+            wrong = (*self._wrong_before, *referee.wrong_workers)
+            self.position = replace(self.position, wrong_workers=wrong)
+        if is_final:
+            share = min(self._verified_before, referee.confirmed) if verified else 0.0
+            self.position = replace(self.position, verified=share)
+        self._unreported = outcome, started_at
         return outcome.vector
 
     def _report(self, point: Point) -> None:
@@ -144,24 +185,7 @@ class OpenJob:
             observer.round_ended(outcome, point, started_at)
 
     def _sum_here(self, theta: Floats, query: Query) -> Floats:
-        total, row = np.zeros(query.answer_size(theta)), 0
-        for batches in _grouped(self.dataset):
-            task = task_for(self.problem, [Chunk("", 0, first_row=row)], batches)
-            total += next(step for step in task(Assign(0, theta, query=query)) if step is not None)
-            row += sum(batch.rows for batch in batches)
-            self._waiting()
-        return total
-
-
-def _grouped(dataset: Dataset, most_numbers: int = 2**22) -> Iterator[list[Any]]:
-    """Enough batches at a time that setting up a large answer is not most of the work."""
-    group, numbers = [], 0
-    for batch in dataset.batches():
-        group.append(batch)
-        if (numbers := numbers + batch.features.size + batch.rows) >= most_numbers:
-            yield group
-            group, numbers = [], 0
-    yield group
+        return self._sums.over(self.dataset.chunks, [Assign(0, theta, query=query)])[0]
 
 
 @contextlib.contextmanager
@@ -191,7 +215,7 @@ def open_job(
     scheme = make_scheme(settings.scheme, settings.workers, settings.tolerance, settings.seed)
     job = JobSpec(scheme, dataset.chunks, problem, settings.wait_timeout, frozenset(needed), largest_answer)
     with dataset.offered(server.data), server.running(job, announce):
-        yield OpenJob(server, dataset, problem, observers, position or Position.at_zero(dataset))
+        yield OpenJob(server, dataset, problem, observers, position or Position.at_zero(dataset), settings)
 
 
 def fit(

@@ -67,6 +67,9 @@ class Metrics(Observer):
             self._layer(layer)
         self._retries = Counter("nestgrad_retries", "Times a round was issued again.", registry=registry)
         self._losses = Counter("nestgrad_workers_lost", "Times a slot lost its worker.", registry=registry)
+        self._wrong = Counter(
+            "nestgrad_workers_wrong", "Workers expelled for a wrong sum.", ["worker"], registry=registry
+        )
         self._objective = Gauge("nestgrad_objective", "The objective in the latest round.", registry=registry)
         self._slots = _Slots(settings.workers)
         registry.register(self._slots)
@@ -87,6 +90,8 @@ class Metrics(Observer):
             self._losses.inc()
         elif announcement.kind == "retry":
             self._retries.inc()
+        elif announcement.kind == "wrong":
+            self._wrong.labels(announcement.worker).inc()
 
     def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
         self._round_time.observe(outcome.latency_s)

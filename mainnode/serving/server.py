@@ -30,7 +30,7 @@ from nestcore.wire.codec import SERVICE
 
 from ..cluster.instructions import Announce, JobSpec
 from ..cluster.membership import WorkerView
-from ..cluster.round import Outcome
+from ..cluster.round import Claim, Outcome
 from .service import ClusterService
 
 Value = TypeVar("Value")
@@ -202,6 +202,14 @@ class Server:
                 if isinstance(outcome, Exception):
                     raise outcome
                 return outcome
+
+    def expel(self, claim: Claim, reason: str) -> None:
+        """End the stream of the worker that made this wrong claim, and refuse it if it comes again."""
+
+        async def expel() -> None:
+            self._service.expel(claim, reason)
+
+        self._call(expel())
 
     def dismiss(self, failure: str = "") -> None:
         """Tell workers that training is over. Without this they wait for a main node to come back."""

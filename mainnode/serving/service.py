@@ -27,7 +27,7 @@ from nestcore.wording import printable
 from ..cluster.coordinator import Coordinator
 from ..cluster.instructions import Announce, Deliver, Expel, Instruction, JobSpec, Send
 from ..cluster.membership import Member
-from ..cluster.round import Outcome
+from ..cluster.round import Claim, Outcome
 from ..loading.service import DataService
 from .link import MAX_REPORTS_PER_FRAME, Link
 from .role import Role
@@ -92,6 +92,9 @@ class ClusterService:
     ) -> None:
         self._deliver = deliver
         self._execute(self.coordinator.round_requested(number, theta, query, monotonic()))
+
+    def expel(self, claim: Claim, reason: str) -> None:
+        self._execute(self.coordinator.worker_found_wrong(claim, reason, monotonic()))
 
     def dismiss(self, shutdown: m.Shutdown) -> None:
         """Send every worker home, those who come later too."""

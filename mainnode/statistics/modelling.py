@@ -20,6 +20,7 @@ from nestdata.options import DataOptions, Quantity
 from ..loading.dataset import Dataset
 from ..observer import Observer
 from ..run.fitting import Fit, OpenJob, Position, open_job
+from ..run.verified_fit import verifying
 from ..serving.server import Server
 from ..settings import Settings
 from .checks import refuse_what_must_fail
@@ -39,6 +40,7 @@ class Fitted:
     path: Path | None
     inference: Inference | None
     estimate: Estimate | None
+    verification_warnings: Sequence[str]
 
     @property
     def converged(self) -> bool:
@@ -60,6 +62,7 @@ class Fitted:
     @property
     def warnings(self) -> list[str]:
         warnings, path = [*self.fit.warnings, *(self.inference.warnings if self.inference else ())], self.path
+        warnings += self.verification_warnings
         family = self.settings.make_family()
         if not self.fit.converged and family.may_predict_impossible_means:
             warnings.append(
@@ -87,6 +90,8 @@ class Fitted:
             "warnings": self.warnings,
             "iterations": fit.state.iteration,
             "rounds": position.rounds,
+            "verified": position.verified,
+            "wrong_workers": list(position.wrong_workers),
             "retries": position.retries,
             "mean_round_s": position.round_time_s / max(1, position.rounds),
             "log_loss": fit.log_loss if has_classes else math.nan,
@@ -162,7 +167,7 @@ def fit_model(
             settings = replace(settings, **{estimate.name: estimate.value})  # type: ignore[arg-type]
         level_groups = _level_groups(encoding) if encoding and settings.standard_errors else []
         inference = _infer(job, fit, settings, level_groups, bool(path)) if settings.standard_errors else None
-        return Fitted(settings, fit, job.position, path, inference, estimate)
+        return Fitted(settings, fit, job.position, path, inference, estimate, job.verification_warnings)
 
 
 def _prepare_tuning(job: OpenJob, settings: Settings, search: Search) -> None:
@@ -186,7 +191,10 @@ def _infer(
     job: OpenJob, fit: Fit, settings: Settings, level_groups: Sequence[range], tuned: bool
 ) -> Inference:
     inference = infer(
-        lambda theta, query: job.ask(theta, query, fit.objective), fit.theta, settings, level_groups
+        verifying(lambda theta, query: job.ask(theta, query, fit.objective)),
+        fit.theta,
+        settings,
+        level_groups,
     )
     job.keep(job.position.stage, job.position.arrays)  # so that the checkpoint counts these rounds too
     moments = job.dataset.moments

@@ -12,6 +12,7 @@ from nestcore.losses.families import FAMILIES, link_names
 from nestcore.losses.kernel import Kernel, theta_shape
 from nestcore.messages import Assign, Chunk, Problem, Query
 from nestcore.queries import custom, diagonal, folds, hessian, information, parameter, product, sandwich
+from nestcore.rounding import perturbed
 
 Task: TypeAlias = Callable[[Assign], Iterator[Floats | None]]
 """Yields None wherever it may be interrupted, and at last its rows' share of the answer."""
@@ -64,6 +65,9 @@ def task_for(
             raise ProtocolError("an Assign whose θ does not fit the shards")
         if assign.query.kind not in QUERIES:
             raise ProtocolError(f"the unknown query {assign.query.kind!r}")
+        if assign.perturbation:
+            assign, rows = perturbed(assign, batches)
+            return task_for(problem, chunks, rows)(assign)
         asked = kernel
         if parameters := assign.query.options.get("parameters"):  # of the family, while they are estimated
             asked = copy.copy(kernel)

@@ -26,6 +26,7 @@ from nestcore.records.rounds import Layout
 from nestcore.records.storage import write_json
 
 _truth = typed(bool, "true or false")
+_LATER_FAULTS = ("delay_trace", "corrupt_prob")
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,6 +92,9 @@ class Outcome:
     standard_errors: dict[str, Any] | None = None
     estimated: dict[str, Any] | None = None
     """The `name`, `value` and standard `error` of a family's parameter that was not given."""
+    verified: float = 0.0
+    """The share of rows whose final sums two workers confirmed."""
+    wrong_workers: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, slots=True)
@@ -150,7 +154,7 @@ def _faults(record: Record) -> Faults:
         return math.inf if value is None else number(value)
 
     checks: dict[str, Check[Any]] = {"delay_rate": rate, "delay_trace": optional(text)}
-    known = [one.name for one in fields(Faults) if one.name in record.values or one.name != "delay_trace"]
+    known = [one.name for one in fields(Faults) if one.name in record.values or one.name not in _LATER_FAULTS]
     values = {name: record.get(name, checks.get(name, number)) for name in known}
     try:
         return Faults(**values)
@@ -180,6 +184,8 @@ def _outcome(record: Record) -> Outcome:
         ),
         standard_errors=record.get_or("standard_errors", optional(typed(dict, "a JSON object")), None),
         estimated=record.get_or("estimated", optional(typed(dict, "a JSON object")), None),
+        verified=record.get_or("verified", number, 0.0),
+        wrong_workers=record.get_or("wrong_workers", list_of(text), []),
         tuning=record.get_or("tuning", optional(lambda values: _tuning(record.child(values))), None),
     )
 

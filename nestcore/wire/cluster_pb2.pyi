@@ -259,19 +259,21 @@ class Requeue(_message.Message):
     def __init__(self, round: _Optional[int] = ..., append: _Optional[_Iterable[int]] = ..., skip: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Terminate(_message.Message):
-    __slots__ = ("round", "tasks", "plain", "groups")
+    __slots__ = ("round", "tasks", "plain", "groups", "perturbed")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     TASKS_FIELD_NUMBER: _ClassVar[int]
     PLAIN_FIELD_NUMBER: _ClassVar[int]
     GROUPS_FIELD_NUMBER: _ClassVar[int]
+    PERTURBED_FIELD_NUMBER: _ClassVar[int]
     round: int
     tasks: int
     plain: bool
     groups: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, round: _Optional[int] = ..., tasks: _Optional[int] = ..., plain: _Optional[bool] = ..., groups: _Optional[_Iterable[int]] = ...) -> None: ...
+    perturbed: bool
+    def __init__(self, round: _Optional[int] = ..., tasks: _Optional[int] = ..., plain: _Optional[bool] = ..., groups: _Optional[_Iterable[int]] = ..., perturbed: _Optional[bool] = ...) -> None: ...
 
 class Result(_message.Message):
-    __slots__ = ("round", "tasks", "vector", "plain", "attempt", "groups", "overflow", "start", "total")
+    __slots__ = ("round", "tasks", "vector", "plain", "attempt", "groups", "overflow", "start", "total", "perturbed")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     TASKS_FIELD_NUMBER: _ClassVar[int]
     VECTOR_FIELD_NUMBER: _ClassVar[int]
@@ -281,6 +283,7 @@ class Result(_message.Message):
     OVERFLOW_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
     TOTAL_FIELD_NUMBER: _ClassVar[int]
+    PERTURBED_FIELD_NUMBER: _ClassVar[int]
     round: int
     tasks: int
     vector: Array
@@ -290,7 +293,8 @@ class Result(_message.Message):
     overflow: bool
     start: int
     total: int
-    def __init__(self, round: _Optional[int] = ..., tasks: _Optional[int] = ..., vector: _Optional[_Union[Array, _Mapping]] = ..., plain: _Optional[bool] = ..., attempt: _Optional[int] = ..., groups: _Optional[_Iterable[int]] = ..., overflow: _Optional[bool] = ..., start: _Optional[int] = ..., total: _Optional[int] = ...) -> None: ...
+    perturbed: bool
+    def __init__(self, round: _Optional[int] = ..., tasks: _Optional[int] = ..., vector: _Optional[_Union[Array, _Mapping]] = ..., plain: _Optional[bool] = ..., attempt: _Optional[int] = ..., groups: _Optional[_Iterable[int]] = ..., overflow: _Optional[bool] = ..., start: _Optional[int] = ..., total: _Optional[int] = ..., perturbed: _Optional[bool] = ...) -> None: ...
 
 class Array(_message.Message):
     __slots__ = ("dtype", "shape", "data", "start")

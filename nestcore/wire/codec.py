@@ -52,6 +52,7 @@ def encode_order(order: m.Order, apart: list[Floats] | None = None) -> bytes:
             body.round, body.tasks, body.plain = order.round, order.tasks, order.plain
             if order.groups:
                 body.groups.extend(order.groups)
+                body.perturbed = order.perturbed
         case m.Requeue():
             frame.requeue.round = order.round
             frame.requeue.append.extend(order.append)
@@ -87,7 +88,7 @@ def decode_order(data: bytes, apart: Floats | None = None) -> m.Order:
             return m.Assign(assign.round, theta, assign.attempt, query)
         case "terminate":
             body = frame.terminate
-            return m.Terminate(body.round, body.tasks, body.plain, tuple(body.groups))
+            return m.Terminate(body.round, body.tasks, body.plain, tuple(body.groups), body.perturbed)
         case "piece":
             return m.Piece(_unpack(frame.piece.numbers), frame.piece.start, frame.piece.total)
         case "requeue":
@@ -121,6 +122,7 @@ def encode_reports(reports: Iterable[m.Report]) -> bytes:
                 body.attempt = report.attempt
                 if report.groups:
                     body.groups.extend(report.groups)
+                    body.perturbed = report.perturbed
                 if report.vector is None:
                     body.overflow = True
                 else:
@@ -173,8 +175,8 @@ def _decode_report(entry: pb.Report) -> m.Report:
         case "result":
             body = entry.result
             vector = None if body.overflow else _unpack(body.vector)
-            groups, piece = tuple(body.groups), (body.start, body.total)
-            return m.Result(body.round, body.tasks, vector, body.plain, body.attempt, groups, *piece)
+            rest = tuple(body.groups), body.start, body.total, body.perturbed
+            return m.Result(body.round, body.tasks, vector, body.plain, body.attempt, *rest)
         case "ready":
             return m.Ready(entry.ready.lease, tuple(entry.ready.loaded) if entry.ready.partial else None)
         case "failure":

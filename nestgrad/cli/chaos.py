@@ -66,7 +66,7 @@ def _parameters(options: Decorator) -> list[click.Parameter]:
     return [parameter for parameter in declared if parameter.name not in _NOT_FOR_CHAOS]
 
 
-_JOB_PARAMETERS = _parameters(job_options(workers=6))
+_JOB_PARAMETERS = _parameters(job_options(workers=6, verify="final"))
 
 
 @click.command(params=list(_JOB_PARAMETERS))

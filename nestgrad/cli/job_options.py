@@ -11,12 +11,12 @@ from nestgrad.cli.data_options import data_options
 from nestgrad.cli.model_options import model_options, penalty_from
 from nestgrad.cli.options import Decorator, collect, group, option
 from nestgrad.mainnode.loading import READ_BY
-from nestgrad.mainnode.settings import OPTIMIZERS, Settings, default_tolerance, error_settings
+from nestgrad.mainnode.settings import OPTIMIZERS, VERIFY, Settings, default_tolerance, error_settings
 
 log = logging.getLogger(__name__)
 
 
-def job_options(workers: int) -> Decorator:
+def job_options(workers: int, verify: str | None = None) -> Decorator:
     return group(
         click.argument("data", envvar="NESTGRAD_DATA"),
         option("--out", required=True, metavar="DIR_OR_URL", help="Folder or bucket URL for the results."),
@@ -37,6 +37,13 @@ def job_options(workers: int) -> Decorator:
         option("--tolerance", type=int, help="Workers that may fail.  [default: by --workers, 3 of 8]"),
         option(
             "--scheme", type=click.Choice(list(SCHEMES)), default=Settings.scheme, help="When a round ends."
+        ),
+        option(
+            "--verify",
+            type=click.Choice(VERIFY),
+            default=verify,
+            show_default=bool(verify) or "off for local workers, otherwise final",
+            help="Which sums two workers must confirm: those that the results rest on, or all.",
         ),
         option(
             "--wait-timeout",

@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 
 @click.command()
-@job_options(workers=8)
+@job_options(workers=8, verify="final")
 @option(
     "--listen", default="127.0.0.1:50051", metavar="HOST:PORT", help="Beyond loopback this needs a token."
 )

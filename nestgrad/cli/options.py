@@ -52,6 +52,7 @@ fault_options = group(
     delay_options,
     trace_option,
     option("--crash-prob", type=float, metavar="P", help="Chance that a worker process exits in a round."),
+    option("--corrupt-prob", type=float, metavar="P", help="Chance that a round's sums are plausibly wrong."),
 )
 
 

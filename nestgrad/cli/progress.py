@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 _LINE_INTERVAL_S = 1.0
 _NAMES = {"log_loss": "log loss", "deviance": "mean deviance", "accuracy": "accuracy", "auc": "AUC"}
-_WARNINGS = ("lost", "waiting", "refused", "stalled", "zone-unsafe")
+_WARNINGS = ("lost", "waiting", "refused", "stalled", "zone-unsafe", "wrong")
 
 
 class ClusterLog(Observer):
@@ -103,6 +103,8 @@ def print_result(summary: dict[str, Any], model: Path | str | None) -> None:
     name = "log_loss" if summary.get("deviance") is None else "deviance"
     objective, loss = (math.inf if summary[key] is None else summary[key] for key in ("objective", name))
     print(f"objective {objective:.10g}, {_NAMES[name]} {loss:.8g} on {summary['rows']:,} rows")
+    if share := summary.get("verified"):
+        print(f"verified by two workers: {math.floor(1000 * share) / 10:g}% of the rows")
     if held_out := summary["validation"]:
         scores = ", ".join(
             f"{name} {held_out[key]:{'.6g' if key == 'deviance' else '.4f'}}"

@@ -29,6 +29,7 @@ def command(**values: Any) -> None:
     """
     start_logs(values)
     faults = faults_from(values)
+    values["verify"] = values["verify"] or ("final" if wants_hosts(values) else "off")
     with contextlib.ExitStack() as stack:
         if wants_hosts(values):
             hosts = stack.enter_context(contextlib.closing(host_fleet_from(values, faults)))

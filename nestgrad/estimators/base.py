@@ -63,6 +63,8 @@ fit_intercept, max_iter, verbose
         The workers to use. Without one, every fit starts and stops its own.
     wait_timeout : float
         Seconds to wait when too few workers are connected, before `fit` raises `nestgrad.RunError`.
+    verify : {"off", "final", "every"}, optional
+        Which sums two workers must confirm. By default as `cluster` says, and "off" without one.
 
     Attributes
     ----------
@@ -76,6 +78,8 @@ fit_intercept, max_iter, verbose
         Rounds that the cluster ran.
     objective_ : float
         Mean loss plus penalty, on the training rows.
+    verified_ : float
+        The share of rows whose final sums two workers confirmed.
     converged_ : bool"""
 
 _TYPES: dict[str, Any] = {
@@ -87,6 +91,7 @@ _TYPES: dict[str, Any] = {
     **dict.fromkeys(("link", "covariance"), str | None),
     "max_iter": Integral,
     "cluster": Cluster | None,
+    "verify": str | None,
 }
 
 
@@ -130,6 +135,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
     scheme: str = DEFAULT_SCHEME
     cluster: Cluster | None = None
     wait_timeout: float = Settings.wait_timeout
+    verify: str | None = None
 
     _labels_are_numbers: ClassVar[bool] = False
     _table: TableEncoding | None = field(default=None, init=False)
@@ -219,6 +225,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             if isinstance(seed, Integral | None)
             else check_random_state(seed).randint(2**31),
             wait_timeout=self.wait_timeout,
+            verify=self.verify or (self.cluster.verify if self.cluster else "off"),
             **self._model_settings(),
         )
 
@@ -249,7 +256,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         self.coef_, self.intercept_ = self._shaped(*fitted.coefficients)
         self.n_iter_: Any = max(1, fitted.fit.state.iteration)
         self.n_rounds_, self.objective_ = fitted.position.rounds, fitted.fit.objective
-        self.converged_ = fitted.converged
+        self.converged_, self.verified_ = fitted.converged, fitted.position.verified
         for name in ("standard_errors_", "coef_table_"):
             self.__dict__.pop(name, None)
         if (errors := fitted.standard_errors) and fitted.inference:
