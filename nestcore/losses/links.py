@@ -32,8 +32,9 @@ class Link(ABC):
     @abstractmethod
     def log_mean(self, predictors: Floats, order: int = 0) -> Floats: ...
 
-    @abstractmethod
-    def log_complement(self, predictors: Floats, order: int = 0) -> Floats: ...
+    def log_complement(self, predictors: Floats, order: int = 0) -> Floats:
+        """Only a link for probabilities needs it."""
+        raise NotImplementedError
 
     @np.errstate(over="ignore")
     def inverse(self, predictors: Floats) -> Floats:
