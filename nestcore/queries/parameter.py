@@ -9,7 +9,8 @@ from nestcore.losses.base import Family
 from nestcore.losses.kernel import Kernel
 from nestcore.messages import Query
 
-QUERY = Query("parameter", 2)
+QUERY = Query("parameter", 2, verified=True)
+"""The stored parameter and its error rest on this sum."""
 
 
 def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | None]:
