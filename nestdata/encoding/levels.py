@@ -1,14 +1,17 @@
 """The levels of text columns."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nestdata.encoding.spelling import is_plain_number
+from nestdata.encoding.spelling import NULL_WORDS, is_plain_number, plainest
 
 FEW_LEVELS = 20
+UNSEEN = -1
+HASH = "murmur3_x86_32"
+"""MurmurHash3 with seed 0, of a level's UTF-8 bytes. Models store the name, so it keeps this meaning."""
 
 
 class Vocabulary:
@@ -22,13 +25,53 @@ class Vocabulary:
         return len(self.codes)
 
     def add(self, texts: Iterable[str]) -> NDArray[np.int32]:
-        codes = []
-        for text in texts:
-            if text not in self.codes:
-                self.codes[text] = len(self.codes)
-                self.characters += len(text)
-            codes.append(self.codes[text])
-        return np.array(codes, np.int32)
+        texts, codes = list(texts), self.codes
+        new = [text for text in dict.fromkeys(texts) if text not in codes]
+        codes.update(zip(new, range(len(codes), len(codes) + len(new)), strict=True))
+        self.characters += sum(map(len, new))
+        return np.fromiter(map(codes.__getitem__, texts), np.int32, len(texts))
+
+
+class LevelIndex:
+    """Finds the level of a spelling: the very same, or else an equal number."""
+
+    def __init__(self, levels: Sequence[str], null_words: Collection[str] = ()) -> None:
+        """`null_words` stand for the missing level too, unless they are levels themselves."""
+        self._codes = codes = dict(zip(levels, range(len(levels)), strict=True))
+        for level in levels:
+            if "." in level:
+                codes.setdefault(plainest(level), codes[level])
+        for word in null_words if "" in codes else ():
+            codes.setdefault(word, codes[""])
+
+    def __contains__(self, spelling: str) -> bool:
+        return spelling in self._codes
+
+    def find(self, spellings: Iterable[str]) -> NDArray[np.int32]:
+        codes = self._codes
+        found = [codes[text] if text in codes else codes.get(plainest(text), UNSEEN) for text in spellings]
+        return np.array(found, np.int32)
+
+
+def buckets_of(spellings: Iterable[str], bits: int) -> NDArray[np.int32]:
+    """The lowest bits of each hash. No list tells how training spelled them, so 2.0 is 2 and NA is a gap."""
+    from mmh3 import hash as murmur3
+
+    levels = ("" if text in NULL_WORDS else plainest(text) for text in spellings)
+    hashes = np.array([murmur3(level.encode(errors="replace")) for level in levels], np.int32)
+    return hashes & np.int32((1 << bits) - 1)
+
+
+def told_apart(files: Iterable[Collection[str]]) -> set[str]:
+    """Of each file's spellings, those of a number that the same file also spells in another way."""
+    apart: set[str] = set()
+    for spellings in files:
+        equals: dict[str, list[str]] = {}
+        for text in spellings:
+            if (plain := plainest(text)) != text:
+                equals.setdefault(plain, [plain] if plain in spellings else []).append(text)
+        apart.update(text for texts in equals.values() if len(texts) > 1 for text in texts)
+    return apart
 
 
 def in_order(levels: Iterable[str]) -> list[str]:

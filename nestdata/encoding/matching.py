@@ -46,7 +46,7 @@ def match(encoding: Encoding, part: Header) -> Positions:
         raise InputError(f"{part.source} is {part.kind}, but the model needs {wanted}, as in training")
     needed = [column.name for column in inputs.columns] if isinstance(inputs, TableEncoding) else []
     count = len(needed)
-    needed += [encoding.offset_column] if encoding.offset_column else []
+    needed += filter(None, [encoding.offset_column, encoding.exposure_column])
     if isinstance(inputs, TableEncoding) and not (inputs.named and part.named):
         names = _names_by_position(part, inputs.header, set(needed), encoding.label_column)
     found, index = find_columns(part.source, names, needed), NameIndex(part.source, names)
