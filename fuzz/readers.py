@@ -49,7 +49,7 @@ def read(path: Path, options: DataOptions, size: int) -> Any:
     if data.n_features > 1000:
         return data.n_features
     batches = list(data.batches())
-    matrices = [batch.features.toarray() if batch.is_sparse else batch.features for batch in batches]
+    matrices = [batch.matrix.toarray() for batch in batches]
     rows = np.vstack(matrices)
     assert np.isfinite(rows).all()
     try:

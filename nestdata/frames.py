@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from nestcore.batch import Floats, Matrix
 from nestcore.errors import InputError
-from nestdata.encoding.columns import Roles
+from nestcore.notes import Note
+from nestdata.encoding.columns import Roles, with_level_options
 from nestdata.encoding.features import Column, TableEncoding
 from nestdata.encoding.kinds import decide_kinds, guess_kinds
 from nestdata.encoding.known import KnownColumns
-from nestdata.encoding.levels import in_order
 from nestdata.encoding.matching import find_columns
 from nestdata.encoding.reader import ColumnReader
 from nestdata.encoding.remarks import Remarks
@@ -39,7 +39,7 @@ def _as_arrow(column: Any) -> Any:
         values = _as_arrow(names.to_series())
         if isinstance(values.type, pa.BaseExtensionType):
             values = pa.array(list(map(str, names)))
-        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), values)
+        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), values, ordered=True)
     try:
         array = pa.array(column, from_pandas=True)
     except (pa.ArrowException, TypeError, OverflowError):  # objects of several types
@@ -57,18 +57,19 @@ class FramePart(TablePart):
         yield from [self._columns] if self._columns else []
 
 
-def _stacked(table: TableEncoding, blocks: list[tuple[Floats, NDArray[np.int32]]]) -> Matrix:
+def _stacked(blocks: list[tuple[Floats, NDArray[np.int32]]]) -> list[Any]:
     if not blocks:
         raise InputError("X has no rows; give a data frame with data")
-    return table.encode(*(np.concatenate(arrays) for arrays in zip(*blocks, strict=True)))
+    return [np.concatenate([array.T for array in arrays], axis=1).T for arrays in zip(*blocks, strict=True)]
 
 
-def encode_frame(frame: Any) -> tuple[TableEncoding, Matrix]:
+def encode_frame(frame: Any, options: DataOptions | None = None) -> tuple[TableEncoding, Matrix]:
     """Learns the encoding. Every column is a feature, unless it is a stored index or has no value."""
-    part, options = FramePart(frame), DataOptions()
+    part, options = FramePart(frame), options or DataOptions()
     features = [at for at in range(len(part.names)) if at not in part.row_names]
     find_columns(part.source, part.names, part.names)  # refuses two columns of one name
     roles = Roles(-1, None, features, frozenset(part.categorical), [], None, frozenset())
+    roles = with_level_options(roles, part, options)
     kinds = guess_kinds(part, roles, options, part)
     while True:
         reader = ColumnReader(part, kinds, options, part)
@@ -89,20 +90,20 @@ def encode_frame(frame: Any) -> tuple[TableEncoding, Matrix]:
         for at, total, count in zip(kinds.numeric, sums, counts, strict=True)
         if count
     }
-    for index, (at, texts) in enumerate(zip(kinds.text, verdict.levels, strict=True)):
-        columns[at] = Column(part.names[at], levels=(levels := in_order(texts)))
-        positions = {level: position for position, level in enumerate(levels)}
-        recoding = np.array([positions[text] for text in texts], np.int32)
-        for _, codes in blocks:
-            codes[:, index] = recoding[codes[:, index]]
-    if blocks and not columns:
+    numbers, codes = _stacked(blocks)
+    columns |= {at: verdict.text_column(at) for at in kinds.text}
+    if not columns:
         raise InputError("X has no feature with a value; give a data frame with data")
     table = verdict.table_encoding([columns[at] for at in sorted(columns)])
-    return table, _stacked(table, [(numbers[:, counts > 0], codes) for numbers, codes in blocks])
+    numbers = numbers if counts.all() else numbers[:, counts > 0]
+    return table, table.encode(numbers, codes, table.recodings(evidence.levels))
 
 
-def apply_encoding(table: TableEncoding, frame: Any) -> Matrix:
-    """Columns are matched by name."""
-    part, known = FramePart(frame), KnownColumns(table, ())
+def apply_encoding(table: TableEncoding, frame: Any) -> tuple[Matrix, list[Note]]:
+    """Columns are matched by name. The notes are on levels that training did not see."""
+    part, known, remarks = FramePart(frame), KnownColumns(table, ()), Remarks()
     positions = find_columns(part.source, part.names, [column.name for column in table.columns])
-    return _stacked(table, [known.read(part, block, positions, Remarks()) for block in part.blocks()])
+    features = table.encode(
+        *_stacked([known.read(part, block, positions, remarks) for block in part.blocks()])
+    )
+    return features, remarks.unseen_notes(part.source)

@@ -7,6 +7,7 @@ MAX_LEVELS = 1_000_000
 """Of all text columns together."""
 MAX_LEVEL_CHARACTERS = 64_000_000
 """Of all levels together."""
+DEFAULT_HASH_BITS, MAX_HASH_BITS = 20, 23
 MAX_LINE_CHARACTERS = 2**24
 MAX_BUFFER_BYTES = 2**28
 MAX_BATCH_BYTES = 2**30

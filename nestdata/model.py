@@ -117,13 +117,14 @@ class Model:
     def _content(self) -> dict[str, Any]:
         version = FAMILY_MODEL_FORMAT if self.encoding.needs_format_2 else PLAIN_MODEL_FORMAT
         if (
-            self.encoding.needs_format_3
+            self.encoding.needs_format_3(self.coef)
             or self.family not in FORMAT_2_FAMILIES
             or "link" in self.loss.to_json()
         ):
             version = MODEL_FORMAT
         content: dict[str, Any] = {"format": version, **self.loss.to_json()}
-        content |= {"classes": self.encoding.classes, "features": self.encoding.features}
+        content |= {"classes": self.encoding.classes}
+        content |= {} if self.encoding.is_hashed else {"features": self.encoding.features}
         content |= {"coef": self.coef, "intercept": self.intercept}
         if errors := self.standard_errors:
             content["standard_errors"] = {key: _nulled(array) for key, array in vars(errors).items()}

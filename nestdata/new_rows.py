@@ -15,11 +15,12 @@ from nestcore.wording import listed, quoted
 from nestdata.encoding.columns import NameIndex, locate
 from nestdata.encoding.exposure import exposed, offsets_to_predict, read_exposures
 from nestdata.encoding.features import Encoding, IndexedEncoding, TableEncoding
-from nestdata.encoding.known import NULL_WORDS, KnownColumns
+from nestdata.encoding.known import KnownColumns
 from nestdata.encoding.labels import Classes, read_labels, read_quantities
 from nestdata.encoding.levels import appearance
 from nestdata.encoding.matching import Positions, find_columns, match
 from nestdata.encoding.remarks import Remarks
+from nestdata.encoding.spelling import NULL_WORDS
 from nestdata.encoding.values import cell_place, check_sparse, read_offsets, read_weights
 from nestdata.formats.blocks import Block, Part
 from nestdata.formats.sources import open_source

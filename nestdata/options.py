@@ -8,7 +8,9 @@ from typing import Any
 from nestcore.errors import InputError
 from nestcore.limits import MAX_FEATURE_VALUE
 from nestcore.losses.base import Family
+from nestcore.notes import option
 from nestdata.formats.registry import FORMATS
+from nestdata.limits import DEFAULT_HASH_BITS, MAX_HASH_BITS
 
 QUOTES = {"double": '"', "single": "'", "none": ""}
 
@@ -45,6 +47,14 @@ class Quantity:
         return f"{self.lowest:g} or more" if self.lowest_allowed else f"above {self.lowest:g}"
 
 
+def parse_reference(text: str) -> tuple[str, str]:
+    """A level may hold any character, so the first = ends the column."""
+    column, separator, level = text.partition("=")
+    if not (separator and column.strip()):
+        raise InputError(f"{option('reference')} must be COLUMN=LEVEL, not {text!r}")
+    return column.strip(), level.strip()
+
+
 @dataclass(frozen=True)
 class DataOptions:
     """A column is given by name or by position: 1 is the first and -1 the last. None means "detect it"."""
@@ -53,6 +63,10 @@ class DataOptions:
     drop: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
+    hash: tuple[str, ...] = ()
+    hash_bits: int = DEFAULT_HASH_BITS
+    reference: tuple[tuple[str, str], ...] = ()
+    """Columns, each with its reference level."""
     weight: str | None = None
     offset: str | None = None
     exposure: str | None = None
@@ -94,10 +108,13 @@ class DataOptions:
             name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()
         }
         given["quantity"] = stored["quantity"] and Quantity(**stored["quantity"])
+        given["reference"] = tuple(map(tuple, stored.get("reference", ())))
         return cls(**given)
 
     def __post_init__(self) -> None:
         self._check_reading()
+        if not 1 <= self.hash_bits <= MAX_HASH_BITS:
+            raise InputError(f"{option('hash-bits')} must be from 1 to {MAX_HASH_BITS}, not {self.hash_bits}")
         if self.validation and self.validation_fraction:
             raise InputError("give --validation or --validation-fraction, not both")
         if self.validation_labels_file and not self.validation:

@@ -79,16 +79,15 @@ def _save_summary(folder: RunFolder, summary: Summary) -> None:
 def _bring_up_to_date(finished: Summary, run: Run, folder: RunFolder, data: LoadedFiles) -> bool:
     """The same rows may come under other names, and with other validation data. False if rounds are due."""
     stored = load_model(folder.model)
-    renamed = (stored.encoding.classes, stored.encoding.to_json()) != (
-        data.encoding.classes,
-        data.encoding.to_json(),
-    )
-    if renamed and run.settings.standard_errors:
+    encoding = data.encoding.with_references(stored.encoding.inputs.has_references)
+    renamed = (stored.encoding.classes, stored.encoding.to_json()) != (encoding.classes, encoding.to_json())
+    chosen = [[column.reference for column, _ in e.inputs.text_spans] for e in (stored.encoding, encoding)]
+    if renamed and (run.settings.standard_errors or encoding.inputs.has_references or chosen[0] != chosen[1]):
         return False
     log.info("the run in %s is already finished", folder.store.name)
     if finished.outcome.load_s is None and finished.outcome.converged:
         log.warning("an earlier nestgrad judged this run by its gradient alone; --overwrite trains it anew")
-    model = replace(stored, encoding=data.encoding)
+    model = replace(stored, encoding=encoding)
     if renamed:
         folder.store.save(folder.model, model.save)
     outcome = replace(finished.outcome, **_validation(data, model))

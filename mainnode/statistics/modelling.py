@@ -13,7 +13,8 @@ from nestcore.errors import InputError
 from nestcore.losses.kernel import theta_shape
 from nestcore.records.summary import Tuning
 from nestcore.wording import joined
-from nestdata.encoding.features import Encoding, TableEncoding
+from nestdata.encoding.features import Encoding
+from nestdata.encoding.references import relative_to_references
 from nestdata.model import Model, StandardErrors
 from nestdata.options import DataOptions, Quantity
 
@@ -41,6 +42,11 @@ class Fitted:
     inference: Inference | None
     estimate: Estimate | None
     verification_warnings: Sequence[str]
+    reference_groups: Sequence[Sequence[int]] = ()
+
+    @property
+    def is_penalised(self) -> bool:
+        return math.isfinite(self.settings.C)
 
     @property
     def converged(self) -> bool:
@@ -53,7 +59,10 @@ class Fitted:
     @property
     def coefficients(self) -> tuple[Floats, Floats]:
         """`coef` and `intercept`."""
-        return _split(self.inference.theta) if self.inference else (self.fit.coef, self.fit.intercept)
+        if self.inference:
+            return _split(self.inference.theta)
+        groups = () if self.is_penalised else self.reference_groups
+        return _split(relative_to_references(self.fit.theta, groups, self.settings.fit_intercept))
 
     @property
     def standard_errors(self) -> StandardErrors | None:
@@ -79,6 +88,7 @@ class Fitted:
 
     def model(self, encoding: Encoding) -> Model:
         family = self.settings.make_family().to_json()
+        encoding = encoding.with_references(not self.is_penalised)
         return Model(encoding, *self.coefficients, standard_errors=self.standard_errors, **family)
 
     def outcome(self, encoding: Encoding) -> dict[str, Any]:
@@ -165,9 +175,11 @@ def fit_model(
             refit = partial(job.fit, settings, names=names)
             fit, estimate = fit_with_parameter(job, family, fit, refit, settings.tol)
             settings = replace(settings, **{estimate.name: estimate.value})  # type: ignore[arg-type]
-        level_groups = _level_groups(encoding) if encoding and settings.standard_errors else []
+        level_groups = encoding.reference_groups if encoding else []
         inference = _infer(job, fit, settings, level_groups, bool(path)) if settings.standard_errors else None
-        return Fitted(settings, fit, job.position, path, inference, estimate, job.verification_warnings)
+        return Fitted(
+            settings, fit, job.position, path, inference, estimate, job.verification_warnings, level_groups
+        )
 
 
 def _prepare_tuning(job: OpenJob, settings: Settings, search: Search) -> None:
@@ -179,16 +191,8 @@ def _prepare_tuning(job: OpenJob, settings: Settings, search: Search) -> None:
         fit_with_parameter(job, family, job.fit(settings), partial(job.fit, settings), settings.tol)
 
 
-def _level_groups(encoding: Encoding) -> list[range]:
-    """Without the level of missing cells, which sorts first and would make a poor reference."""
-    columns = encoding.inputs.columns if isinstance(encoding.inputs, TableEncoding) else []
-    levels = [column.levels for column in columns if column.levels]
-    pairs = zip(encoding.level_groups, levels, strict=True)
-    return [group[1:] if names[1:] and not names[0] else group for group, names in pairs]
-
-
 def _infer(
-    job: OpenJob, fit: Fit, settings: Settings, level_groups: Sequence[range], tuned: bool
+    job: OpenJob, fit: Fit, settings: Settings, level_groups: Sequence[Sequence[int]], tuned: bool
 ) -> Inference:
     inference = infer(
         verifying(lambda theta, query: job.ask(theta, query, fit.objective)),

@@ -59,10 +59,6 @@ class Block:
     rows: slice
     """Its place in the stride."""
 
-    @property
-    def features(self) -> Any:
-        return self.matrix.features
-
 
 def parts_of(theta: Floats) -> tuple[Floats, Floats]:
     """Views of the coefficients and of the intercept, shaped to suit the predictors of a `Loss`."""

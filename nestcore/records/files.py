@@ -13,7 +13,8 @@ PLAIN_ROUND_FORMAT, ROUND_FORMAT = 1, 2
 PLAIN_AUDIT_FORMAT, AUDIT_FORMAT = 1, 2
 """In 2, a round may answer another query than the gradient."""
 PLAIN_MODEL_FORMAT, FAMILY_MODEL_FORMAT, MODEL_FORMAT = 1, 2, 3
-"""In 2, a model may have one of the families below, or an offset. In 3, any family, a link or an exposure."""
+"""In 2, a model may have one of the families below, or an offset. In 3, any family, a link or an exposure,
+hashed columns, equal numbers as separate levels, or a coefficient for unseen levels."""
 FORMAT_2_FAMILIES = ("logistic", "gaussian", "poisson", "gamma", "tweedie")
 CHECKPOINT_FORMAT = 2
 FAULT_FORMAT = 1

@@ -4,10 +4,11 @@ import difflib
 import re
 import shlex
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from nestcore.errors import InputError
+from nestcore.notes import option
 from nestcore.wording import counted, listed, quoted
 from nestdata.encoding.spelling import tidy
 from nestdata.formats.blocks import Header
@@ -57,6 +58,8 @@ class Roles:
     cluster: int | None = None
     fold: int | None = None
     """These last two are features as well only if the user declares their kind."""
+    hashed: frozenset[int] = field(default=frozenset(), kw_only=True)
+    references: Mapping[int, str] = field(default_factory=dict, kw_only=True)
 
 
 def expected_names(options: DataOptions) -> list[str]:
@@ -71,6 +74,7 @@ def expected_names(options: DataOptions) -> list[str]:
         *options.drop,
         *options.categorical,
         *options.numeric,
+        *options.hash,
     ]
     # "y" is as likely to be a value as a name, so it is no sign of a header.
     return [name for name in given if name] + [name for name in USUAL_LABELS if len(name) > 1]
@@ -134,28 +138,29 @@ def assign_roles(part: Header, options: DataOptions) -> Roles:
     dropped = {locate(part, index, "--drop", name) for name in options.drop}
     categorical = {locate(part, index, "--categorical", name) for name in options.categorical}
     numeric = {locate(part, index, "--numeric", name) for name in options.numeric}
+    hashed = {locate(part, index, "--hash", name) for name in options.hash}
     weight = None if weight in dropped and not options.weight else weight
     if label in (weight, offset, exposure) or label in dropped:
         flag = {weight: "--weight", offset: "--offset", exposure: "--exposure"}.get(label, "--drop")
         raise InputError(f"{quoted(part.names[label])} is the label, so it cannot be given to {flag}")
     if both := categorical & numeric:
         raise InputError(f"{quoted(part.names[min(both)])} cannot be both --categorical and --numeric")
-    special = {label, weight, offset, exposure} | ({cluster, fold} - categorical - numeric)
-    left_out = (dropped | (set(part.row_names) - categorical - numeric)) - special
+    special = {label, weight, offset, exposure} | ({cluster, fold} - categorical - numeric - hashed)
+    left_out = (dropped | (set(part.row_names) - categorical - numeric - hashed)) - special
     features = [at for at in range(len(part.names)) if at not in left_out and at not in special]
     if features and part.indexed:
         raise InputError(
             f"{part.source} ({part.kind}) is sparse, so other columns cannot be features as well; "
             f"give --drop {as_argument(part, features)}"
         )
-    if not features and not part.indexed:
+    if not features and not part.indexed and offset is None and exposure is None:
         raise InputError(
             f"{part.source} has no column left for features; check --drop, and --delimiter if it is text"
         )
     for name, count in Counter(part.names[at] for at in (*features, label)).items():
         if count > 1:
             index.find(name)
-    return Roles(
+    roles = Roles(
         label,
         weight,
         features,
@@ -167,6 +172,29 @@ def assign_roles(part: Header, options: DataOptions) -> Roles:
         cluster,
         fold,
     )
+    return with_level_options(roles, part, options)
+
+
+def with_level_options(roles: Roles, part: Header, options: DataOptions) -> Roles:
+    """Finds the columns that are hashed, and those that are given a reference level."""
+    if not (options.hash or options.reference):
+        return roles
+    index = NameIndex(part.source, part.names)
+
+    def feature(name: str, wanted: str) -> int:
+        at = locate(part, index, option(name), wanted)
+        if at not in roles.features or at in roles.numeric:
+            fault = "is also --numeric" if at in roles.numeric else "is no feature"
+            raise InputError(f"{option(name)}: {quoted(part.names[at])} {fault}, so it has no levels")
+        return at
+
+    hashed, references = frozenset(feature("hash", name) for name in options.hash), dict[int, str]()
+    for name, level in options.reference:
+        at = feature("reference", name)
+        if at in hashed or references.setdefault(at, level) != level:
+            fault = "is hashed, so it has no reference level" if at in hashed else "can have only one"
+            raise InputError(f"{option('reference')}: {quoted(part.names[at])} {fault}")
+    return replace(roles, categorical=roles.categorical | hashed, hashed=hashed, references=references)
 
 
 def _per_row(options: DataOptions) -> dict[str, str | None]:
@@ -188,6 +216,8 @@ def _check_indexed(part: Header, index: NameIndex, options: DataOptions) -> None
         "--numeric": options.numeric,
         "--drop": options.drop,
         "--categorical": options.categorical,
+        "--hash": options.hash,
+        "--reference": [name for name, _ in options.reference],
     }
     for flag, names in named.items():
         if any(name and index.find(name) is None for name in names):

@@ -1,21 +1,26 @@
 """How cells become features. It is learnt from the training rows and stored with the model."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nestcore.batch import Floats, Matrix, sparse_view
+from nestcore.matrices import CodedMatrix, Codes
+from nestcore.matrices.coded import code_type
 from nestdata import limits
 from nestdata.encoding.labels import Classes, Label
+from nestdata.encoding.levels import HASH, LevelIndex
+from nestdata.encoding.levels import UNSEEN as UNSEEN
+from nestdata.encoding.spelling import plainest, starting_like_numbers
 from nestdata.encoding.times import SECONDS, is_time
 from nestdata.options import Quantity
 
-UNSEEN = -1
 REVISION = 3
 """Of the rules by which text is read. A model keeps those that it was trained under."""
 
@@ -26,13 +31,40 @@ class Column:
     fill: float = 0.0
     """What a missing number becomes."""
     levels: list[str] | None = None
-    """None for a column of numbers."""
+    """Sorted, which is the order of its features. None for a column of numbers, and for a hashed one."""
     unit: str | None = None
     """The currency or per cent sign that its numbers had, or SECONDS for durations."""
+    bits: int | None = None
+    """Set if its levels are hashed, into 2^bits features."""
+    order: list[int] | None = None
+    """The positions of the levels in the order that the file declares, if that is another."""
+    reference: int | None = None
+    """The position of the level that the user chose as the reference."""
+
+    @property
+    def is_text(self) -> bool:
+        return self.levels is not None or self.bits is not None
 
     @property
     def width(self) -> int:
-        return 1 if self.levels is None else len(self.levels)
+        return 1 << self.bits if self.bits else 1 if self.levels is None else len(self.levels)
+
+    @property
+    def declared_order(self) -> Sequence[int]:
+        return self.order or range(self.width)
+
+    @property
+    def reference_code(self) -> int:
+        """By default the first level, but not that of missing cells, which would make a poor reference."""
+        if self.reference is not None:
+            return self.reference
+        assert self.levels
+        return next((code for code in self.declared_order if self.levels[code]), 0)
+
+    def feature_names(self) -> list[str]:
+        if self.bits:
+            return [f"{self.name}#{bucket}" for bucket in range(self.width)]
+        return [f"{self.name}={level}" for level in self.levels or ()] or [self.name]
 
 
 @dataclass(frozen=True)
@@ -47,6 +79,8 @@ class TableEncoding:
     null_words: list[str] = field(default_factory=list)
     """Words that were a level in quotes, and no value outside them."""
     revision: int = REVISION
+    has_references: bool = False
+    """Whether every text column has a reference level, as it does after a fit without a penalty."""
 
     @cached_property
     def width(self) -> int:
@@ -57,37 +91,65 @@ class TableEncoding:
         return self.width > max(32, 4 * len(self.columns))
 
     def feature_names(self) -> list[str]:
-        names = []
-        for column in self.columns:
-            names += [f"{column.name}={level}" for level in column.levels or ()] or [column.name]
-        return names
+        return [name for column in self.columns for name in column.feature_names()]
 
     @cached_property
-    def _plan(self) -> tuple[NDArray[np.bool_], NDArray[np.int32], Floats]:
-        is_number = np.array([column.levels is None for column in self.columns])
-        starts = np.cumsum([0, *(column.width for column in self.columns[:-1])], dtype=np.int32)
-        return is_number, starts, np.array([column.fill for column in self.columns])[is_number]
+    def spans(self) -> list[tuple[Column, range]]:
+        """Each column with the positions of its features."""
+        ends = accumulate(column.width for column in self.columns)
+        return [
+            (column, range(end - column.width, end)) for column, end in zip(self.columns, ends, strict=True)
+        ]
 
-    def encode(self, numbers: Floats, levels: NDArray[np.int32]) -> Matrix:
-        """`numbers` has NaN where missing; `levels` has positions among each column's levels, or UNSEEN."""
-        is_number, starts, fills = self._plan
-        rows = len(numbers)
+    @cached_property
+    def text_spans(self) -> list[tuple[Column, range]]:
+        return [(column, span) for column, span in self.spans if column.is_text]
+
+    def stand_in(self, column: Column) -> int:
+        """The code that an unseen level is predicted as. If that is UNSEEN, it adds nothing to the score."""
+        has_reference = column.levels and (self.has_references or column.reference is not None)
+        return column.reference_code if has_reference else UNSEEN
+
+    def recodings(self, levels: Sequence[Sequence[str]]) -> list[NDArray[Any] | None]:
+        """From the spellings that a piece's codes stand for, the final code of each. Buckets are final."""
+        recodings: list[NDArray[Any] | None] = []
+        for (column, _), index, spellings in zip(self.text_spans, self._indexes, levels, strict=True):
+            codes = index.find(spellings)
+            codes[codes == UNSEEN] = self.stand_in(column)
+            kind = code_type(column.width) if codes.min(initial=0) >= 0 else codes.dtype
+            recodings.append(None if column.bits else codes.astype(kind))
+        return recodings
+
+    def encode(self, numbers: Floats, codes: Any, recodings: Sequence[NDArray[Any] | None] = ()) -> Matrix:
+        """`numbers` has NaN where missing. `codes` is rows × text columns, or a list of those columns.
+
+        After any `recodings`, a code is a position among its column's levels, or UNSEEN.
+        """
+        number_features, fills = self._numbers
         if (gaps := np.isnan(numbers)).any():
             numbers = np.where(gaps, fills, numbers)
-        if is_number.all():
-            return np.ascontiguousarray(numbers)
-        values = np.empty((rows, len(self.columns)))
-        values[:, is_number] = numbers
-        values[:, ~is_number] = levels != UNSEEN
-        indices = np.tile(starts, (rows, 1))
-        indices[:, ~is_number] += np.maximum(levels, 0)
-        if not self.is_sparse:
-            dense = np.zeros((rows, self.width))
-            np.put_along_axis(dense, indices, values, axis=1)
-            return dense
-        stored = values != 0
-        offsets = np.concatenate([[0], stored.sum(axis=1).cumsum()]).astype(np.int32)
-        return sparse_view(values[stored], indices[stored], offsets, self.width)
+        if not self.text_spans:
+            return numbers
+        columns = list(codes.T if isinstance(codes, np.ndarray) else codes)
+        for index, recoding in enumerate(recodings):
+            columns[index] = columns[index] if recoding is None else recoding.take(columns[index])
+        texts = tuple(
+            Codes.of(column, span) for column, (_, span) in zip(columns, self.text_spans, strict=True)
+        )
+        return CodedMatrix(numbers, number_features, texts, self.width)
+
+    @cached_property
+    def _numbers(self) -> tuple[NDArray[np.intp], Floats]:
+        numeric = [(span.start, column.fill) for column, span in self.spans if not column.is_text]
+        return np.array([start for start, _ in numeric], np.intp), np.array([fill for _, fill in numeric])
+
+    @cached_property
+    def _indexes(self) -> list[LevelIndex]:
+        return [LevelIndex(column.levels or ()) for column, _ in self.text_spans]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An estimator's pickle does without what is cached."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
 @dataclass(frozen=True)
@@ -99,6 +161,8 @@ class IndexedEncoding:
     """The index of the first feature in a LIBSVM file; None if the model was trained on a matrix."""
 
     is_sparse = True
+    has_references = False
+    text_spans: ClassVar[Sequence[tuple[Column, range]]] = ()
 
     def feature_names(self) -> list[str]:
         first = self.index_base or 0
@@ -138,17 +202,49 @@ class Encoding:
         return bool(has_null_words or self.offset_column or not self.classes)
 
     @property
-    def needs_format_3(self) -> bool:
-        columns = self.inputs.columns if isinstance(self.inputs, TableEncoding) else []
-        has_times = any(c.unit == SECONDS or any(map(is_time, c.levels or ())) for c in columns)
-        return bool(self.exposure_column) or has_times
+    def is_hashed(self) -> bool:
+        return any(column.bits for column, _ in self.inputs.text_spans)
+
+    def needs_format_3(self, coef: Floats) -> bool:
+        """Whether a nestgrad that knows only format 2 would predict wrongly from it and `coef`."""
+        if self.exposure_column or not isinstance(inputs := self.inputs, TableEncoding):
+            return bool(self.exposure_column)
+        return any(
+            column.bits
+            or column.unit == SECONDS
+            or ((code := inputs.stand_in(column)) != UNSEEN and coef[:, span[code]].any())
+            or any(
+                level != plainest(level) or is_time(level)
+                for level in starting_like_numbers(column.levels or ())
+            )
+            for column, span in inputs.spans
+        )
 
     @property
     def level_groups(self) -> list[range]:
         """For each text column, the positions of its features."""
-        columns = self.inputs.columns if isinstance(self.inputs, TableEncoding) else []
-        ends = accumulate(column.width for column in columns)
-        return [range(end - c.width, end) for c, end in zip(columns, ends, strict=True) if c.levels]
+        return [span for _, span in self.inputs.text_spans]
+
+    @property
+    def reference_groups(self) -> list[list[int]]:
+        """The same with the reference level first, and without hashed columns."""
+        groups = [
+            (span[column.reference_code], span) for column, span in self.inputs.text_spans if column.levels
+        ]
+        return [[first, *(other for other in span if other != first)] for first, span in groups]
+
+    @property
+    def declared_order(self) -> list[int]:
+        """All features, with each column's levels as its file declares them."""
+        order = list(range(self.n_features))
+        for column, span in self.inputs.text_spans:
+            order[span.start : span.stop] = [span[code] for code in column.declared_order]
+        return order
+
+    def with_references(self, has_references: bool) -> "Encoding":
+        if not (isinstance(self.inputs, TableEncoding) and self.level_groups):
+            return self
+        return replace(self, inputs=replace(self.inputs, has_references=has_references))
 
     @property
     def features(self) -> list[str]:
@@ -161,8 +257,8 @@ class Encoding:
     @property
     def batch_rows(self) -> int:
         """So many rows keep both the features and the class scores of a batch small."""
-        dense_width = 1 if self.inputs.is_sparse else self.n_features
-        return max(1, limits.BLOCK_CELLS // max(dense_width, len(self.classes)))
+        cells = len(self.inputs.columns) if isinstance(self.inputs, TableEncoding) else 1
+        return max(1, limits.BLOCK_CELLS // max(1, cells, len(self.classes)))
 
     def to_json(self) -> dict[str, Any]:
         """All but the classes and feature names, which model.json has at its top level."""
@@ -181,14 +277,10 @@ class Encoding:
                 "width": self.n_features,
                 "index_base": self.inputs.index_base,
             }
-        columns = [
-            {"name": column.name}
-            | ({"fill": column.fill} if column.levels is None else {"levels": column.levels})
-            | ({"unit": column.unit} if column.unit else {})
-            for column in self.inputs.columns
-        ]
+        columns = list(map(_column_to_json, self.inputs.columns))
         table = {"header": self.inputs.header, "named": self.inputs.named, "missing": self.inputs.missing}
         table |= {"null_words": self.inputs.null_words} if self.inputs.null_words else {}
+        table |= {"has_references": True} if self.inputs.has_references else {}
         return {"kind": "table", "revision": self.inputs.revision, **shared, **table, "columns": columns}
 
     @classmethod
@@ -204,12 +296,20 @@ class Encoding:
         elif stored["kind"] == "table":
             columns = [_column(entry) for entry in _list_of(stored["columns"], "columns", (dict,))]
             header = _list_of(stored["header"], "header")
-            if not columns or not {column.name for column in columns} <= set(header):
+            if not {column.name for column in columns} <= set(header):
                 raise ValueError("'columns' do not match 'header'")
             missing = _list_of(stored["missing"], "missing")
             null_words = _list_of(stored.get("null_words", []), "null_words")
             revision = int(stored.get("revision", 1))
-            inputs = TableEncoding(columns, header, bool(stored["named"]), missing, null_words, revision)
+            inputs = TableEncoding(
+                columns,
+                header,
+                bool(stored["named"]),
+                missing,
+                null_words,
+                revision,
+                bool(stored.get("has_references")),
+            )
         else:
             raise ValueError("the 'kind' of its encoding is not known")
         names = stored["weight"], stored.get("offset"), stored.get("exposure")
@@ -231,9 +331,31 @@ def _list_of(value: Any, key: str, kinds: tuple[type, ...] = (str,)) -> list[Any
     return value
 
 
+def _column_to_json(column: Column) -> dict[str, Any]:
+    entry: dict[str, Any] = {"name": column.name}
+    if column.bits:
+        return entry | {"hash": HASH, "bits": column.bits}
+    if column.levels is None:
+        return entry | {"fill": column.fill} | ({"unit": column.unit} if column.unit else {})
+    entry |= {"levels": column.levels} | ({"order": column.order} if column.order else {})
+    return entry | ({} if column.reference is None else {"reference": column.levels[column.reference]})
+
+
 def _column(entry: dict[str, Any]) -> Column:
-    if "levels" in entry:
-        column = Column(entry["name"], levels=_list_of(entry["levels"], "levels"))
+    if "hash" in entry:
+        bits = entry["bits"]
+        if entry["hash"] != HASH or type(bits) is not int or not 1 <= bits <= limits.MAX_HASH_BITS:
+            raise ValueError("a column's 'hash' or 'bits' is not known")
+        column = Column(entry["name"], bits=bits)
+    elif "levels" in entry:
+        levels, order = _list_of(entry["levels"], "levels"), _list_of(entry.get("order", []), "order", (int,))
+        reference = entry.get("reference")
+        if (order and sorted(order) != list(range(len(levels)))) or not (
+            reference is None or reference in levels
+        ):
+            raise ValueError("a column's 'order' or 'reference' does not match its levels")
+        position = None if reference is None else levels.index(reference)
+        column = Column(entry["name"], levels=levels, order=order or None, reference=position)
     else:
         column = Column(entry["name"], float(entry["fill"]), unit=entry.get("unit") and str(entry["unit"]))
     if not column.width or not math.isfinite(column.fill):

@@ -6,20 +6,36 @@ under a guess from the first block; if the evidence then says otherwise, they ar
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from nestcore.errors import InputError
-from nestcore.notes import Note, advice, warning
+from nestcore.notes import Note, advice, option, warning
 from nestcore.wording import counted, joined, listed, quoted
 from nestdata.encoding.columns import Roles, align, as_argument
 from nestdata.encoding.features import Column, TableEncoding
-from nestdata.encoding.levels import FEW_LEVELS, Vocabulary, nearly_all_differ
+from nestdata.encoding.levels import (
+    FEW_LEVELS,
+    LevelIndex,
+    Vocabulary,
+    in_order,
+    nearly_all_differ,
+    told_apart,
+)
 from nestdata.encoding.reader import ColumnReader, Evidence, Kinds, check_levels
-from nestdata.encoding.spelling import NOT_AVAILABLE, is_padded, read_amount, read_number, resembles_number
+from nestdata.encoding.spelling import (
+    NO_WORDS,
+    NOT_AVAILABLE,
+    is_padded,
+    plainest,
+    read_amount,
+    resembles_number,
+    spelling_of,
+    starting_like_numbers,
+)
 from nestdata.encoding.times import SECONDS, read_duration
 from nestdata.encoding.values import read_numbers, stray_word
 from nestdata.formats.blocks import Header, Part
@@ -45,6 +61,32 @@ class Verdict:
     notes: list[Note] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
     null_words: list[str] = field(default_factory=list)
+    apart: dict[int, set[str]] = field(default_factory=dict)
+    """By position, as are the next two: equal numbers that stay separate levels."""
+    orders: dict[int, list[str]] = field(default_factory=dict)
+    references: dict[int, str] = field(default_factory=dict)
+
+    def text_column(self, at: int, seen: Iterable[str] | None = None) -> Column:
+        """`seen` are the spellings in the training rows, if some rows are held out."""
+        name = self.header.names[at]
+        if at in self.kinds.hashed:
+            return Column(name, bits=self.options.hash_bits)
+        spellings, apart = self.levels[self.kinds.text.index(at)] if seen is None else seen, self.apart[at]
+        levels = in_order({text if text in apart else plainest(text) for text in spellings})
+        column = Column(name, levels=levels)
+        if self.orders[at]:
+            found = [code for code in LevelIndex(levels).find(self.orders[at]).tolist() if code >= 0]
+            order = list(dict.fromkeys([*([] if levels[0] else [0]), *found, *range(len(levels))]))
+            column = column if order == sorted(order) else replace(column, order=order)
+        if at not in self.references:
+            return column
+        wanted = self.references[at]
+        if (code := int(LevelIndex(levels).find([spelling_of(wanted, ".", self.options.missing)])[0])) < 0:
+            raise InputError(
+                f"{option('reference')}: no training row has the level {quoted(wanted)} in column "
+                f"{quoted(name)}; its levels are {listed(levels, 20)}"
+            )
+        return replace(column, reference=code)
 
     def table_encoding(self, columns: Sequence[Column]) -> TableEncoding:
         levels = {level for column in columns for level in column.levels or ()}
@@ -61,7 +103,8 @@ class Verdict:
 def _kinds(roles: Roles, text: set[int], padded: Sequence[int] = ()) -> Kinds:
     text = text - roles.numeric - {*padded}
     features = roles.features
-    return Kinds([at for at in features if at not in text], [at for at in features if at in text], [*padded])
+    numeric, texts = [at for at in features if at not in text], [at for at in features if at in text]
+    return Kinds(numeric, texts, [*padded], [at for at in texts if at in roles.hashed])
 
 
 def guess_kinds(header: Header, roles: Roles, options: DataOptions, first: Part) -> Kinds:
@@ -123,11 +166,15 @@ class _Texts:
 
     def __init__(self, counts: Counter[str]) -> None:
         self.levels = list(counts)
+        candidates = starting_like_numbers(counts)
         self.numbers = {
-            text: count for text, count in counts.items() if resembles_number(text) or read_amount(text, ".")
+            text: counts[text] for text in candidates if resembles_number(text) or read_amount(text, ".")
         }
-        others = (text for text in counts if text not in self.numbers)
-        self.words = {text: counts[text] for text in others if read_number(text, None) is None}
+        self.words = {
+            text: count
+            for text, count in counts.items()
+            if text not in self.numbers and text.lower() not in NO_WORDS
+        }
         self.has_fractions = any(re.search(r"[.,]\d", text) for text in self.numbers)
         self.padded = next(filter(is_padded, self.numbers), None)
 
@@ -171,6 +218,13 @@ def _merged_levels(header: Header, kinds: Kinds, pieces: Sequence[Evidence]) -> 
     return counts
 
 
+def _spellings_by_file(index: int, pieces: Sequence[Evidence]) -> Iterable[Collection[str]]:
+    files: dict[str, set[str]] = {}
+    for piece in pieces:
+        files.setdefault(piece.source, set()).update(piece.levels[index])
+    return files.values()
+
+
 def decide_kinds(
     header: Header,
     roles: Roles,
@@ -199,15 +253,45 @@ def decide_kinds(
     units = numbers.units(header)
     has_gaps = any("" in levels for levels in counts.values())
     null_words = sorted({word for piece in pieces for word in piece.null_words}) if has_gaps else []
+    _check_references(header, roles, kinds)
+    apart, orders = {}, {}
+    for index, at in enumerate(kinds.text):
+        has_points = "." in "".join(counts[at])
+        apart[at] = told_apart(_spellings_by_file(index, pieces)) if has_points else set()
+        orders[at] = list(
+            dict.fromkeys(text for piece in pieces if piece.orders for text in piece.orders[index])
+        )
     return Verdict(
         kinds,
         header,
         options,
         [list(levels) for levels in counts.values()],
-        _index_note(header, roles) + _notes(header, texts, units, null_words),
+        _index_note(header, roles) + _notes(header, texts, units, null_words) + _apart_notes(header, apart),
         {header.names[at]: unit for at, unit in units.items()},
         null_words,
+        apart,
+        orders,
+        dict(roles.references),
     )
+
+
+def _check_references(header: Header, roles: Roles, kinds: Kinds) -> None:
+    if numeric := [at for at in roles.references if at in kinds.numeric]:
+        remedy = advice(f"add --categorical {as_argument(header, numeric[:1])}", "make it a category")
+        raise InputError(
+            f"{option('reference')}: {quoted(header.names[numeric[0]])} holds numbers, not levels; {remedy}"
+        )
+
+
+def _apart_notes(header: Header, apart: dict[int, set[str]]) -> list[Note]:
+    notes = []
+    for at, spellings in apart.items():
+        if spellings:
+            first = plainest(min(spellings))
+            equals = sorted(text for text in spellings if plainest(text) == first)
+            remark = "are equal numbers, but separate levels; write them alike to make them one"
+            notes.append(warning(f"check {quoted(header.names[at])}: {listed(equals)} {remark}"))
+    return notes
 
 
 def _may_have_strays(piece: Evidence, kinds: Kinds, strays: set[int], texts: dict[int, _Texts]) -> bool:

@@ -1,6 +1,7 @@
 """Reads the columns of new rows as the kinds and levels that training settled."""
 
 from collections.abc import Collection, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,35 +10,35 @@ from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.wording import quoted
 from nestdata.encoding.durations import TickCounts, check_durations
-from nestdata.encoding.features import UNSEEN, Column, TableEncoding
+from nestdata.encoding.features import Column, TableEncoding
+from nestdata.encoding.levels import UNSEEN, LevelIndex
 from nestdata.encoding.remarks import Remarks
-from nestdata.encoding.spelling import level_of
+from nestdata.encoding.spelling import NULL_WORDS, spelling_of
+from nestdata.encoding.texts import CellCoder, hashing
 from nestdata.encoding.times import time_level, time_meaning
 from nestdata.encoding.values import Spelled, cell_place, check_range, read_numbers, stray_word
 from nestdata.formats.blocks import Block, Part
-
-NULL_WORDS = ("NA", "\\N")
 
 
 class KnownColumns:
     def __init__(self, table: TableEncoding, missing: Collection[str]) -> None:
         self._columns = table.columns
         self._missing = {*missing, *table.missing}
-        self._codes = [{level: code for code, level in enumerate(c.levels or ())} for c in table.columns]
-        for codes in self._codes:
-            if "" in codes and table.revision > 1:
-                codes |= {word: codes[""] for word in NULL_WORDS if word not in codes}
-        self._revision = table.revision
+        self._table = table
+        null_words = NULL_WORDS if table.revision > 1 else ()
+        self._indexes = [LevelIndex(column.levels or (), null_words) for column, _ in table.text_spans]
+        self._coders: dict[str | None, list[CellCoder]] = {}
+        """For the files with each decimal mark."""
         self._meanings: dict[str, dict[str, int]] = {}
 
     def read(
         self, part: Part, block: Block, positions: Sequence[int], remarks: Remarks
     ) -> tuple[Floats, NDArray[np.int32]]:
         """What `TableEncoding.encode` takes. `positions` are those of the model's columns in the part."""
-        if part.durations and self._revision < 3:
+        if part.durations and self._table.revision < 3:
             block = TickCounts(part, block, positions, remarks)
         numeric = [
-            (at, column) for at, column in zip(positions, self._columns, strict=True) if not column.levels
+            (at, column) for at, column in zip(positions, self._columns, strict=True) if not column.is_text
         ]
         places = [at for at, _ in numeric]
         numbers, spelled = read_numbers(part, block, places, self._missing)
@@ -45,34 +46,52 @@ class KnownColumns:
             if found.words:
                 raise stray_word(part, block, found)
             _check_units(part, block, found, numeric[index][1], remarks)
-        if self._revision >= 3:
+        if self._table.revision >= 3:
             check_durations(part, numeric, numbers, spelled, remarks)
         remarks.filled += int(check_range(part, block, places, numbers).sum())
         return numbers, self._levels(part, block, positions, remarks)
 
-    def _code(self, column: Column, codes: dict[str, int], text: str, decimal: str | None) -> int:
-        if text in codes and text not in self._missing and time_level(text):
-            return codes[text]  # an earlier release kept each spelling of a time apart
-        if (level := level_of(text, decimal, self._missing)) in codes:
-            return codes[level]
-        if column.name not in self._meanings:
-            self._meanings[column.name] = {time_meaning(known): code for known, code in codes.items()}
-        return self._meanings[column.name].get(time_meaning(level), UNSEEN)
-
     def _levels(
         self, part: Part, block: Block, positions: Sequence[int], remarks: Remarks
     ) -> NDArray[np.int32]:
-        levels = []
-        for column, codes, at in zip(self._columns, self._codes, positions, strict=True):
-            if not codes:
-                continue
-            cells = block.cells(at)
-            known = [self._code(column, codes, text, part.decimal) for text in cells.texts]
-            levels.append(np.array(known, np.int32)[cells.codes])
-            if UNSEEN in known:
-                remarks.unseen[column.name] += int((levels[-1] == UNSEEN).sum())
-                remarks.examples.setdefault(column.name, cells.texts[known.index(UNSEEN)])
-        return np.column_stack(levels) if levels else np.empty((block.rows, 0), np.int32)
+        columns = [column for column, _ in self._table.text_spans]
+        places = [at for at, column in zip(positions, self._columns, strict=True) if column.is_text]
+        if (decimal := part.decimal) not in self._coders:
+            self._coders[decimal] = [
+                self._coder(*pair, decimal) for pair in zip(columns, self._indexes, strict=True)
+            ]
+        levels = np.empty((block.rows, len(columns)), np.int32, order="F")
+        for codes, column, coder, at in zip(levels.T, columns, self._coders[decimal], places, strict=True):
+            codes[:] = coder.read(block, at)
+            if (unseen := codes == UNSEEN).any():
+                remarks.unseen[column.name] += int(unseen.sum())
+                if column.name not in remarks.examples:
+                    cells = block.cells(at)
+                    remarks.examples[column.name] = cells.texts[cells.codes[unseen.argmax()]]
+                if (stand_in := self._table.stand_in(column)) != UNSEEN and column.levels:
+                    codes[unseen], remarks.references[column.name] = stand_in, column.levels[stand_in]
+        return levels
+
+    def _coder(self, column: Column, index: LevelIndex, decimal: str | None) -> CellCoder:
+        if column.bits:
+            return CellCoder(hashing(column.bits, decimal, self._missing))
+        return CellCoder(partial(self._codes, column, index, decimal))
+
+    def _codes(
+        self, column: Column, index: LevelIndex, decimal: str | None, texts: list[str]
+    ) -> NDArray[np.int32]:
+        spellings = [spelling_of(text, decimal, self._missing) for text in texts]
+        if self._table.revision < 3:  # each spelling of a time was a level of its own
+            for at, text in enumerate(texts):
+                if spellings[at] and text in index and time_level(text):
+                    spellings[at] = text
+        codes = index.find(spellings)
+        for at in np.flatnonzero(codes == UNSEEN).tolist():
+            if column.name not in self._meanings:
+                meanings = map(time_meaning, column.levels or ())
+                self._meanings[column.name] = {meaning: code for code, meaning in enumerate(meanings)}
+            codes[at] = self._meanings[column.name].get(time_meaning(spellings[at]), UNSEEN)
+        return codes
 
 
 def _check_units(part: Part, block: Block, found: Spelled, column: Column, remarks: Remarks) -> None:

@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
+from nestcore.notes import advice
 from nestcore.wording import quoted
 from nestdata import limits
-from nestdata.encoding.columns import align
+from nestdata.encoding.columns import align, as_argument
 from nestdata.encoding.levels import Vocabulary
-from nestdata.encoding.spelling import BOOLEANS, is_padded, level_of, resembles_number
+from nestdata.encoding.spelling import BOOLEANS, is_padded, resembles_number
+from nestdata.encoding.texts import TextReader
 from nestdata.encoding.times import SECONDS, is_clock
 from nestdata.encoding.values import Spelled, check_range, read_numbers
 from nestdata.formats.blocks import Block, Header, Part
@@ -29,6 +31,8 @@ class Kinds:
     text: list[int]
     padded: list[int] = field(default_factory=list)
     """Those of `numeric` that are known to be numbers in spite of leading zeros."""
+    hashed: list[int] = field(default_factory=list)
+    """Those of `text` whose codes are buckets."""
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -48,11 +52,14 @@ class Evidence:
     oddities: dict[str, dict[str, int]]
     """By position in the header: `words`, `malformed`, `booleans`, `padded`, `clocks`, or cells in a unit."""
     levels: list[list[str]]
-    """For each text column, the text of each code."""
+    """For each text column, the text of each code. A hashed one has none."""
     counts: list[list[int]]
     marked: list[int]
     """Columns that this piece's file marks as text or as categories."""
     null_words: list[str]
+    source: str = ""
+    orders: list[list[str]] = field(default_factory=list)
+    """For each text column, its levels in the order that the file declares, if it does."""
 
     def to_json(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -68,11 +75,15 @@ def check_levels(header: Header, vocabularies: dict[int, Vocabulary]) -> None:
         or sum(vocabulary.characters for vocabulary in vocabularies.values()) > limits.MAX_LEVEL_CHARACTERS
     ):
         largest = max(vocabularies, key=lambda at: vocabularies[at].characters)
+        remedy = advice(
+            f"give --hash {as_argument(header, [largest])} to train on it without a list of levels, --drop "
+            "it if it is an ID or free text, or give it to --numeric if it holds numbers",
+            f"give hash={[header.names[largest]]!r} to train on it without a list of levels, or leave it out",
+        )
         raise InputError(
             f"{header.source}: the text columns pass the limit of {limits.MAX_LEVELS:,} levels or "
             f"{limits.MAX_LEVEL_CHARACTERS:,} characters in their names; the largest is "
-            f"{quoted(header.names[largest])}, so --drop it if it is an ID or free text, or give it to "
-            "--numeric if it holds numbers"
+            f"{quoted(header.names[largest])}, so {remedy}"
         )
 
 
@@ -103,8 +114,15 @@ class ColumnReader:
         self._rows = 0
         self._gaps = np.zeros(len(kinds.numeric), np.int64)
         self._oddities: dict[int, Counter[str]] = {}
-        self._vocabularies = {at: Vocabulary() for at in kinds.text}
-        self._counts = {at: np.zeros(0, np.int64) for at in kinds.text}
+        self._texts = {
+            at: TextReader(part.decimal, options.missing, options.hash_bits if at in kinds.hashed else None)
+            for at in kinds.text
+        }
+
+    @property
+    def code_counts(self) -> list[int]:
+        """For each text column, the number of codes that its rows so far are among."""
+        return [text.code_count for text in self._texts.values()]
 
     def read(self, block: Block, out: Floats | None = None) -> tuple[Floats, NDArray[np.int32]]:
         """The numeric columns, with NaN for gaps and words; and the text columns as this reader's codes."""
@@ -129,15 +147,10 @@ class ColumnReader:
         return numbers
 
     def _codes(self, block: Block) -> NDArray[np.int32]:
-        codes = np.empty((block.rows, len(self._vocabularies)), np.int32)
-        for index, (at, vocabulary) in enumerate(self._vocabularies.items()):
-            cells = block.cells(self.positions[at])
-            levels = (level_of(text, self._part.decimal, self._missing) for text in cells.texts)
-            codes[:, index] = vocabulary.add(levels)[cells.codes]
-            counts = np.bincount(codes[:, index], minlength=len(vocabulary))
-            counts[: len(self._counts[at])] += self._counts[at]
-            self._counts[at] = counts
-        check_levels(self._header, self._vocabularies)
+        codes = np.empty((block.rows, len(self._texts)), np.int32, order="F")
+        for index, (at, text) in enumerate(self._texts.items()):
+            codes[:, index] = text.read(block, self.positions[at])
+        check_levels(self._header, {at: text.vocabulary for at, text in self._texts.items()})
         return codes
 
     def evidence(self) -> Evidence:
@@ -146,8 +159,10 @@ class ColumnReader:
             self._rows,
             self._gaps.tolist(),
             {str(at): dict(found) for at, found in self._oddities.items()},
-            [list(vocabulary.codes) for vocabulary in self._vocabularies.values()],
-            [counts.tolist() for counts in self._counts.values()],
+            [list(text.vocabulary.codes) for text in self._texts.values()],
+            [text.counts.tolist() for text in self._texts.values()],
             [at for at, position in enumerate(self.positions) if position in marked] if self._rows else [],
             sorted(self._part.null_words),
+            self._part.source,
+            [text.declared for text in self._texts.values()],
         )

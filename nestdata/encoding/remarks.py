@@ -16,6 +16,8 @@ class Remarks:
     unseen: Counter[str] = field(default_factory=Counter)
     """By column."""
     examples: dict[str, str] = field(default_factory=dict)
+    references: dict[str, str] = field(default_factory=dict)
+    """The level that a column's unseen ones were taken for, if any."""
     said: dict[str, str] = field(default_factory=dict)
     """Notes, and the first file that each was about."""
     doubted: dict[str, str] = field(default_factory=dict)
@@ -31,6 +33,7 @@ class Remarks:
         self.unseen += later.unseen
         self.doubted = later.doubted | self.doubted
         self.examples = later.examples | self.examples
+        self.references |= later.references
         for note, source in later.said.items():
             self.say(source, note)
         return self
@@ -42,6 +45,20 @@ class Remarks:
     def from_json(cls, stored: dict[str, Any]) -> "Remarks":
         return replace(cls(**stored), unseen=Counter(stored["unseen"]))
 
+    def unseen_notes(self, source: str) -> list[Note]:
+        fates: dict[str, list[str]] = {}
+        for name, count in self.unseen.most_common():
+            entry = f"{quoted(name)} ({count:,}, such as {quoted(self.examples[name])}"
+            if name in self.references:
+                fate, entry = "are predicted as the reference", f"{entry}, as {quoted(self.references[name])}"
+            else:
+                fate = "add nothing to the score"
+            fates.setdefault(fate, []).append(f"{entry})")
+        return [
+            warning(f"{source}: levels unseen in training {fate}: {joined(entries[:8], len(entries))}")
+            for fate, entries in fates.items()
+        ]
+
     def notes(self, source: str) -> list[Note]:
         notes = [Note(f"{file}: {note}") for note, file in list(self.said.items())[:12]]
         notes += [warning(f"check {file}: {doubt}") for doubt, file in self.doubted.items()]
@@ -49,13 +66,7 @@ class Remarks:
             notes.append(
                 Note(f"{source}: filled {counted(self.filled, 'missing number')} with training means")
             )
-        if self.unseen:
-            shown = [
-                f"{quoted(name)} ({count:,}, such as {quoted(self.examples[name])})"
-                for name, count in self.unseen.most_common(8)
-            ]
-            unseen = joined(shown, len(self.unseen))
-            notes.append(warning(f"{source}: levels unseen in training add nothing to the score: {unseen}"))
+        notes += self.unseen_notes(source)
         if self.past_the_end:
             notes.append(
                 Note(f"{source}: ignored {counted(self.past_the_end, 'value')} past the last feature")

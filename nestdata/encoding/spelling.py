@@ -3,16 +3,20 @@
 import math
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from nestdata.encoding.times import time_level
 
 NOT_AVAILABLE = frozenset({"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N", "?"})
 """Spellings of "no value" that nobody means as a class."""
 MISSING_NUMBERS = NOT_AVAILABLE | {"", "None"}
+NULL_WORDS = ("NA", "\\N")
+"""What R and databases write for an empty cell."""
 BOOLEANS = {"false": False, "true": True}
 
 _MISSING_FOLDED = frozenset(word.lower() for word in MISSING_NUMBERS)
+NO_WORDS = _MISSING_FOLDED | BOOLEANS.keys()
+"""In lower case, the texts without digits that a column of numbers may hold."""
 _PLAIN = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
 _INFINITE = re.compile(r"[+-]?inf(?:inity)?", re.IGNORECASE)
 _GROUPED = {
@@ -30,6 +34,7 @@ _AMOUNT = re.compile(
     r"(?P<number>[-−+]?[0-9.,](?:[0-9.,'’]| [0-9])*+)"
     rf" ?(?P<after>{_CURRENCY}|%)?(?P<close>\)?)"
 )
+_NUMBER_START = re.compile(r"(?:\W|USD|EUR|GBP|CHF|[A-Z]{1,2}\$)*+(?:\d|(?i:inf))")
 _PADDED = re.compile(r"0[0-9]++")
 _WHOLE = re.compile(r"([+-]?[0-9]+)\.0*")
 _INVISIBLE = {0x200B: None, 0x200E: None, 0x200F: None, 0xFEFF: None, 0xA0: " ", 0x2009: " ", 0x202F: " "}
@@ -96,18 +101,33 @@ def read_number(text: str, decimal: str | None, missing: Collection[str] = ()) -
     return None if plain is None else float(plain)
 
 
+def starting_like_numbers(texts: Iterable[str]) -> list[str]:
+    """A quick sieve, which every text passes that resembles a number or is an amount."""
+    return list(filter(_NUMBER_START.match, texts))
+
+
 def resembles_number(text: str) -> bool:
     """Whether a person would call it a number, as with `$5`, `12%` or the other decimal mark."""
     return bool(_DECORATED.fullmatch(text) or plain_number(text, ".") or plain_number(text, ","))
 
 
-def level_of(text: str, decimal: str | None, missing: Collection[str] = ()) -> str:
-    """One spelling for a level that programs write in several: 2 and 2.0, True and TRUE."""
+def spelling_of(text: str, decimal: str | None, missing: Collection[str] = ()) -> str:
+    """A cell as a level, without what depends on the program that wrote it: True or TRUE, 2.5 or 2,5."""
     if text in missing:
         return ""
     if text.lower() in BOOLEANS:
         return text.capitalize()
     if decimal == "," and "," in text:
         text = plain_number(text, decimal) or text
-    whole = _WHOLE.fullmatch(text)
-    return whole[1] if whole else time_level(text) or text
+    return time_level(text) or text
+
+
+def plainest(spelling: str) -> str:
+    """2 for 2.0 and 2.00, which are one level unless a file tells them apart."""
+    whole = "." in spelling and _WHOLE.fullmatch(spelling)
+    return whole[1] if whole else spelling
+
+
+def level_of(text: str, decimal: str | None, missing: Collection[str] = ()) -> str:
+    """One spelling for a value that programs write in several."""
+    return plainest(spelling_of(text, decimal, missing))

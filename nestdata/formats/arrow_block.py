@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from nestcore.batch import Floats
 from nestdata.encoding.spelling import MISSING_NUMBERS, tidy
@@ -21,6 +22,19 @@ _MISSING = strings(sorted(MISSING_NUMBERS))
 def floats_of(array: Any) -> Floats:
     values = values_of(array if array.type == _FLOAT else array.cast(_FLOAT, safe=False), np.float64)
     return np.where(flags_of(array.is_null()), np.nan, values) if array.null_count else values
+
+
+def indices_of(column: Any) -> NDArray[np.int64]:
+    """Of a dictionary column, with −1 for a null."""
+    indices = values_of(column.indices.cast(pa.int64()), np.int64)
+    return np.where(flags_of(column.indices.is_null()), -1, indices) if column.indices.null_count else indices
+
+
+def with_indices(column: Any, indices: NDArray[Any]) -> Any:
+    """Another column over the same dictionary."""
+    buffer = pa.py_buffer(np.ascontiguousarray(indices, np.int32))
+    chosen = pa.Array.from_buffers(pa.int32(), len(indices), [None, buffer])
+    return pa.DictionaryArray.from_arrays(chosen, column.dictionary)
 
 
 def _has_leading_zero(column: Any) -> bool:

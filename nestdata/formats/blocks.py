@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -45,6 +45,20 @@ class Cells:
         return row, self.texts[self.codes[row]]
 
 
+@dataclass(frozen=True)
+class Dictionary:
+    """One column of a block, as a file stores it that writes each value once."""
+
+    entries: Any
+    """An Arrow array, which the following blocks often share."""
+    indices: NDArray[Any]
+    """Each row's entry, or −1 for an empty cell."""
+    texts: Callable[[NDArray[Any]], list[str]]
+    """Of the entries at these indices."""
+    is_declared: bool
+    """Whether somebody chose the order of the entries."""
+
+
 class Block(ABC):
     """Consecutive rows, few enough to hold in memory."""
 
@@ -58,6 +72,10 @@ class Block(ABC):
 
     @abstractmethod
     def cells(self, position: int) -> Cells: ...
+
+    def dictionary(self, position: int) -> Dictionary | None:
+        """A faster way to the cells, where the file has one."""
+        return None
 
     @abstractmethod
     def place(self, row: int) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestdata.encoding.spelling import tidy
-from nestdata.formats.blocks import Block, Cells, Cut, Header, Names, Part
+from nestdata.formats.blocks import Block, Cells, Cut, Dictionary, Header, Names, Part
 from nestdata.formats.opened import Opened
 from nestdata.formats.recognition import open_as, recognise
 from nestdata.formats.storage import File, Storage
@@ -117,6 +117,9 @@ class _PartitionBlock(Block):
         self.rows, self.sparse = block.rows, block.sparse
         self._block = block
         self._values = values
+
+    def dictionary(self, position: int) -> Dictionary | None:
+        return None if position in self._values else self._block.dictionary(position)
 
     def numbers(self, positions: Sequence[int], out: Floats) -> list[int]:
         added = [index for index, position in enumerate(positions) if position in self._values]

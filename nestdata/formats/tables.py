@@ -2,10 +2,11 @@
 
 import json
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
@@ -14,9 +15,18 @@ from nestdata import limits
 from nestdata.encoding.columns import folded
 from nestdata.encoding.spelling import tidy
 from nestdata.formats import vectors
-from nestdata.formats.arrow_block import ArrowBlock
+from nestdata.formats.arrow_block import ArrowBlock, arrow_cells, indices_of, with_indices
 from nestdata.formats.arrow_types import ValuesError, first_row_past, has_levels, is_duration, is_readable
-from nestdata.formats.blocks import Block, Cells, Part, check_width, is_index_name, not_plain, unusable
+from nestdata.formats.blocks import (
+    Block,
+    Cells,
+    Dictionary,
+    Part,
+    check_width,
+    is_index_name,
+    not_plain,
+    unusable,
+)
 
 
 def _pandas_marks(schema: Any) -> tuple[set[str], set[str]]:
@@ -39,6 +49,8 @@ class TablePart(Part):
     """A Spark vector becomes a column for each entry or, if it is long, the part's sparse matrix."""
 
     first_row = 1
+    ordered: Collection[int] = ()
+    """Categories whose order is declared: all of pandas', and those that Arrow marks as ordered."""
 
     def __init__(
         self, source: str, kind: str, schema: Any, dropped: Sequence[str], dictionaries: Sequence[str] = ()
@@ -58,14 +70,16 @@ class TablePart(Part):
         if self._vectors is None:
             return
         index, categories = _pandas_marks(schema)
-        categories.update(dictionaries)
-        row_names, categorical, text, durations = [], [], [], []
+        row_names, categorical, text, durations, ordered = [], [], [], [], []
         for at, field in enumerate(self._fields):
             name, position = tidy(field.name), len(self.names)
             if (size := self._vectors.get(at)) is None:
                 self.names.append(name)
                 row_names += [position] * (field.name in index or is_index_name(name))
-                categorical += [position] * (field.name in categories or pa.types.is_dictionary(field.type))
+                is_declared = field.name in categories or getattr(field.type, "ordered", False)
+                is_dictionary = field.name in dictionaries or pa.types.is_dictionary(field.type)
+                ordered += [position] * is_declared
+                categorical += [position] * (is_declared or is_dictionary)
                 text += [position] * has_levels(field.type)
                 durations += [position] * is_duration(field.type)
                 if not is_readable(field.type):
@@ -77,7 +91,7 @@ class TablePart(Part):
                 self.kind += f", with the vector {quoted(name)}"
         check_width(source, len(self.names))
         self.row_names, self.categorical, self.text = row_names, categorical, text
-        self.durations = set(durations)
+        self.durations, self.ordered = set(durations), set(ordered)
 
     @abstractmethod
     def batches(self) -> Iterator[list[Any]]:
@@ -165,12 +179,27 @@ class _TableBlock(ArrowBlock):
             return list(range(len(positions)))  # `cells` names the column
 
     def cells(self, position: int) -> Cells:
+        return self._cells(position, self._columns[position])
+
+    def dictionary(self, position: int) -> Dictionary | None:
+        if position in self._part.unreadable or not pa.types.is_dictionary(
+            (column := self._columns[position]).type
+        ):
+            return None
+
+        def texts(indices: NDArray[Any]) -> list[str]:
+            cells = self._cells(position, with_indices(column, indices))
+            return list(map(cells.texts.__getitem__, cells.codes.tolist()))
+
+        return Dictionary(column.dictionary, indices_of(column), texts, position in self._part.ordered)
+
+    def _cells(self, position: int, column: Any) -> Cells:
         source, name = self._part.source, self._part.names[position]
         if position in self._part.unreadable:
             raise not_plain(source, name, self._part.unreadable[position])
         try:
-            return super().cells(position)
+            return arrow_cells(column)
         except ValuesError as error:
             raise unusable(source, name, str(error)) from None
         except pa.ArrowNotImplementedError:
-            raise not_plain(source, name, self._columns[position].type) from None
+            raise not_plain(source, name, column.type) from None

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from nestcore.batch import Batch, Matrix
 from nestcore.errors import InputError
+from nestcore.matrices import CodedMatrix
 
 Hashes: TypeAlias = NDArray[np.uint64]
 
@@ -55,11 +56,9 @@ def rows_changed(source: str) -> InputError:
 
 def _feature_sums(matrix: Matrix) -> Hashes:
     if isinstance(matrix, np.ndarray):
-        keys = _column_keys(np.arange(matrix.shape[1]))
-        sums, step = np.zeros(len(matrix), np.uint64), max(1, _CACHED_VALUES // len(matrix))
-        for start in range(0, len(keys), step):
-            sums += np.einsum("ij,j->i", _folded(matrix[:, start : start + step]), keys[start : start + step])
-        return sums
+        return _dense_sums(matrix, np.arange(matrix.shape[1]))
+    if isinstance(matrix, CodedMatrix):
+        return _coded_sums(matrix)
     if matrix.shape[1] < len(matrix.data):
         keys = _column_keys(np.arange(matrix.shape[1])).take(matrix.indices)
     else:
@@ -67,6 +66,31 @@ def _feature_sums(matrix: Matrix) -> Hashes:
     running = np.zeros(len(matrix.data) + 1, np.uint64)
     np.cumsum(_folded(matrix.data) * keys, out=running[1:])
     return np.asarray(np.diff(running[matrix.indptr]))
+
+
+def _dense_sums(matrix: NDArray[Any], features: NDArray[np.intp]) -> Hashes:
+    keys = _column_keys(features)
+    sums, step = np.zeros(len(matrix), np.uint64), max(1, _CACHED_VALUES // len(matrix))
+    for start in range(0, len(keys), step):
+        sums += np.einsum("ij,j->i", _folded(matrix[:, start : start + step]), keys[start : start + step])
+    return sums
+
+
+def _coded_sums(matrix: CodedMatrix) -> Hashes:
+    """Those of the one-hot rows. If these are sparse they leave −0 out, which adding 0 does too."""
+    zero = 0.0 if matrix.is_mostly_zeros else -0.0
+    sums = _dense_sums(matrix.numbers + zero, matrix.number_features)
+    keys_of_ones = np.zeros(len(sums), np.uint64)
+    for text in matrix.texts:
+        if len(text.features) < len(sums):
+            keys = _column_keys(np.arange(text.features.start, text.features.stop)).take(text.codes)
+        else:
+            keys = _column_keys(text.positions())
+        if text.factors is None:
+            keys_of_ones += keys
+        else:
+            sums += keys * _folded(text.factors + zero)
+    return sums + keys_of_ones * _folded(np.ones(1))
 
 
 def _folded(values: NDArray[Any]) -> Hashes:

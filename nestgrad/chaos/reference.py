@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from nestcore.batch import Batch, Floats, Matrix
+from nestcore.chunks import without_codes
 from nestcore.messages import GRADIENT, Query
 from nestgrad.chaos.terms import Terms, expected_terms, family_terms, log_loss_terms
 
@@ -93,7 +94,7 @@ class Reference:
         self, batches: Iterable[Batch], features: int, classes: int, power: float | None = None
     ) -> None:
         """`power` is that of the family's variance function, and None for the log loss."""
-        parts = list(batches)
+        parts = list(map(without_codes, batches))
 
         def joined(name: str, usual: float) -> NDArray[Any]:
             found = [(getattr(batch, name), batch.rows) for batch in parts]

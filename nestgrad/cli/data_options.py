@@ -7,6 +7,7 @@ import click
 
 from nestcore.errors import InputError
 from nestdata.formats.registry import FORMATS
+from nestdata.limits import DEFAULT_HASH_BITS
 from nestgrad.cli.options import Decorator, collect, group, option
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"
 _MARKS |= dict.fromkeys(("ctrl-a", "\\001", "\\x01", "\\u0001"), "\x01")
 _SYNONYMS = {"tsv": "csv", "svmlight": "libsvm", "feather": "arrow", "ipc": "arrow", "ndjson": "jsonl"}
 _SYNONYMS |= {'"': "double", "'": "single"}
-_LISTS = ("drop", "categorical", "numeric", "missing", "not_missing")
+_LISTS = ("drop", "categorical", "numeric", "hash", "missing", "not_missing")
 
 
 class _Unsplit(click.types.StringParamType):
@@ -60,6 +61,11 @@ data_options = group(
         "--categorical", "COLUMNS", "Give these a feature for each value, even if they hold numbers."
     ),
     list_option("--numeric", "COLUMNS", "Read these as numbers, even if they are stored as text or codes."),
+    list_option("--hash", "COLUMNS", "Hash the levels of these into buckets, however many there are."),
+    option(
+        "--hash-bits", type=int, metavar="N", help=f"Each gets 2^N buckets.  [default: {DEFAULT_HASH_BITS}]"
+    ),
+    list_option("--reference", "COLUMN=LEVEL", "A text column's reference level. Repeat it for each column."),
     option("--weight", metavar="COLUMN", help="Holds each row's weight."),
     option("--offset", metavar="COLUMN", help="Is added to each row's linear predictor, as it is."),
     list_option("--class-weight", "WEIGHTS", "balanced, or a list such as yes=5,no=1."),
@@ -96,7 +102,7 @@ def _class_weight(entries: tuple[str, ...]) -> str | dict[str, float] | None:
 
 
 def data_options_from(values: dict[str, Any]) -> "DataOptions":
-    from nestdata.options import DataOptions
+    from nestdata.options import DataOptions, parse_reference
 
     given = {name: value for name, value in values.items() if value != ""}
     given |= {name: entries_of(given.get(name)) for name in _LISTS}
@@ -105,6 +111,10 @@ def data_options_from(values: dict[str, Any]) -> "DataOptions":
         for name in ("delimiter", "decimal")
         if given.get(name)
     }
+    if given.get("hash_bits") is not None and not given["hash"]:
+        raise InputError("--hash-bits needs --hash, the columns to hash")
+    references = (line for value in given.get("reference") or () for line in value.splitlines() if line)
+    given["reference"] = tuple(map(parse_reference, references))
     given["class_weight"] = _class_weight(entries_of(given.get("class_weight")))
     given |= {
         name: _SYNONYMS.get(given[name].lower(), given[name].lower())

@@ -1,8 +1,9 @@
 """What all estimators share: their parameters, the way to a fit, and the way from new rows to scores."""
 
 import warnings
+from collections.abc import Collection
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
@@ -21,6 +22,7 @@ from nestcore.losses.families import make_family
 from nestcore.notes import python_wording
 from nestcore.schemes import DEFAULT_SCHEME
 from nestdata.encoding.features import Encoding, TableEncoding
+from nestdata.limits import DEFAULT_HASH_BITS
 from nestdata.model import StandardErrors
 from nestdata.options import Quantity
 from nestgrad.cluster import Cluster, layout_here
@@ -45,6 +47,10 @@ fit_intercept, max_iter, verbose
         Also compute `standard_errors_`, and the table of `summary()`.
     covariance : {"classical", "robust"}, optional
         The kind of standard errors, which naming it turns on. Robust ones (HC1) do not trust the variance.
+    reference : dict, optional
+        The reference level of some text columns of a data frame, as in `{"zone": "north"}`.
+    hash, hash_bits : str or list of str, and int
+        Columns of a data frame whose levels are hashed, into `2**hash_bits` features each.
     tol : float
         How near the optimum a fit must come, as `--tol`. 0 runs all iterations.
     random_state : int, RandomState or None
@@ -90,6 +96,8 @@ _TYPES: dict[str, Any] = {
     **dict.fromkeys(("solver", "scheme", "family"), str),
     **dict.fromkeys(("link", "covariance"), str | None),
     "max_iter": Integral,
+    "hash_bits": Integral,
+    **dict.fromkeys(("hash", "reference"), Collection | None),
     "cluster": Cluster | None,
     "verify": str | None,
 }
@@ -124,6 +132,9 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
     fit_intercept: bool = True
     standard_errors: bool = False
     covariance: str | None = None
+    reference: Any = None
+    hash: Any = None
+    hash_bits: int = DEFAULT_HASH_BITS
     tol: float = Settings.tol
     max_iter: int = Settings.max_iter
     solver: str = Settings.optimizer
@@ -231,9 +242,11 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
         checks = {"accept_sparse": "csr", "ensure_all_finite": False, "y_numeric": self._labels_are_numbers}
-        if learnt := frames.learn(X):
+        if learnt := frames.learn(X, frames.level_options(self.hash, self.hash_bits, self.reference)):
             validate_data(self, X, y, skip_check_array=True)
-            table, (features, y) = learnt[0], check_X_y(learnt[1], y, estimator=self, **checks)
+            table, features = learnt
+            # scikit-learn knows no coded matrix, so it checks y against a column of the same length.
+            _, y = check_X_y(np.zeros((features.shape[0], 1)), y, estimator=self, **checks)
         else:
             table, (features, y) = None, validate_data(self, X, y, **checks)
         weights = _per_row(sample_weight, len(y), "sample_weight")
@@ -252,7 +265,8 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         return theta if same_classes and len(theta) == rows.features.shape[1] + 1 else None
 
     def _adopt(self, fitted: Fitted, rows: Rows) -> None:
-        self._table, self._family = rows.table, fitted.settings.make_family()
+        self._table = rows.table and replace(rows.table, has_references=not fitted.is_penalised)
+        self._family = fitted.settings.make_family()
         self.coef_, self.intercept_ = self._shaped(*fitted.coefficients)
         self.n_iter_: Any = max(1, fitted.fit.state.iteration)
         self.n_rounds_, self.objective_ = fitted.position.rounds, fitted.fit.objective

@@ -14,6 +14,7 @@ from sklearn.model_selection import check_cv
 from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.losses.families import make_family
+from nestcore.matrices import CodedMatrix
 from nestgrad.estimators.base import SHARED_DOCUMENTATION, Rows, penalty_name
 from nestgrad.estimators.classifier import CodedClassifier
 from nestgrad.mainnode.optimisers.solving import Solution
@@ -108,7 +109,9 @@ class CodedLogisticRegressionCV(CodedClassifier):
             if rows.offsets is not None:
                 trial.intercept_ = fit.intercept + rows.offsets[chosen, None]
             weights = {} if rows.weights is None else {"sample_weight": rows.weights[chosen]}
-            return float(scorer(trial, rows.features[chosen], y[chosen], **weights))
+            features = rows.features[chosen]
+            features = features.tocsr() if isinstance(features, CodedMatrix) else features
+            return float(scorer(trial, features, y[chosen], **weights))
 
         return score
 

@@ -106,9 +106,9 @@ def test_a_frame_is_encoded_and_new_frames_are_matched_by_name():
     assert table.feature_names() == [
         *("x", "size=", "size=2", "size=10", "band=(0, 5]", "band=(5, 10]", "mixed=", "mixed=1", "mixed=a")
     ]
-    assert matrix[1].tolist() == [2, 0, 1, 0, 1, 0, 0, 1, 0]
+    assert matrix.toarray()[1].tolist() == [2, 0, 1, 0, 1, 0, 0, 1, 0]
     new = pd.DataFrame({"mixed": ["new"], "band": ["(5, 10]"], "size": [10.0], "x": [None]})
-    assert apply_encoding(table, new).tolist() == [[2, 0, 0, 1, 0, 1, 0, 0, 0]]
+    assert apply_encoding(table, new)[0].toarray().tolist() == [[2, 0, 0, 1, 0, 1, 0, 0, 0]]
     with pytest.raises(InputError, match="lacks 'x'"):
         apply_encoding(table, new.drop(columns="x"))
     assert [needs_encoding(each) for each in (frame[["x"]], frame[["x"]].dropna(), matrix)] == [
