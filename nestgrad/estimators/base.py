@@ -88,6 +88,13 @@ fit_intercept, max_iter, verbose
         The share of rows whose final sums two workers confirmed.
     converged_ : bool"""
 
+WANTS_OFFSET = {"offset": True}
+_OFFSET_IS_MISSING = (
+    "the model was fitted with an offset, and is now asked without one; pass offset=, or offset=0 if that is "
+    "meant. In GridSearchCV or cross_validate, call sklearn.set_config(enable_metadata_routing=True) and "
+    "leave scoring unset, so that each fold is scored with its offsets"
+)
+
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(("C", "l1_ratio", "tol", "wait_timeout"), Real),
     **dict.fromkeys(("fit_intercept", "warm_start", "standard_errors"), bool | np.bool_),
@@ -151,6 +158,10 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
     _labels_are_numbers: ClassVar[bool] = False
     _table: TableEncoding | None = field(default=None, init=False)
     _family: Family = field(default=make_family(), init=False)
+    _has_offset: bool = field(default=False, init=False)
+
+    # Under metadata routing, an offset is never meant for only some of these.
+    __metadata_request__fit = __metadata_request__score = __metadata_request__predict = WANTS_OFFSET
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -249,10 +260,10 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             _, y = check_X_y(np.zeros((features.shape[0], 1)), y, estimator=self, **checks)
         else:
             table, (features, y) = None, validate_data(self, X, y, **checks)
-        weights = _per_row(sample_weight, len(y), "sample_weight")
+        weights = per_row(sample_weight, len(y), "sample_weight")
         if weights is not None:
             check_weights(weights, "sample_weight")
-        return Rows(features, y, weights, _per_row(offset, len(y), "offset"), table)
+        return Rows(features, y, weights, per_row(offset, len(y), "offset"), table)
 
     def _split(self, rows: Rows, groups: Any) -> None:
         """Only cross-validation has folds."""
@@ -267,6 +278,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
     def _adopt(self, fitted: Fitted, rows: Rows) -> None:
         self._table = rows.table and replace(rows.table, has_references=not fitted.is_penalised)
         self._family = fitted.settings.make_family()
+        self._has_offset = rows.offsets is not None
         self.coef_, self.intercept_ = self._shaped(*fitted.coefficients)
         self.n_iter_: Any = max(1, fitted.fit.state.iteration)
         self.n_rounds_, self.objective_ = fitted.position.rounds, fitted.fit.objective
@@ -291,8 +303,10 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         if features is None:
             features = validate_data(self, X, accept_sparse="csr", reset=False)
         scores: Floats = np.asarray(features @ np.atleast_2d(self.coef_).T) + self.intercept_
-        if (offsets := _per_row(offset, len(scores), "offset")) is not None:
+        if (offsets := per_row(offset, len(scores), "offset")) is not None:
             scores += offsets[:, None]
+        elif self._has_offset:
+            warnings.warn(_OFFSET_IS_MISSING, stacklevel=3)
         return scores
 
 
@@ -301,7 +315,7 @@ def penalty_name(l1_ratio: float) -> str:
     return "l1" if l1_ratio == 1 else "elasticnet" if l1_ratio else "l2"
 
 
-def _per_row(values: Any, rows: int, name: str) -> Floats | None:
+def per_row(values: Any, rows: int, name: str) -> Floats | None:
     if values is None:
         return None
     values = np.full(rows, values) if isinstance(values, Real) else values

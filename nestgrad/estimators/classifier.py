@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
-from nestgrad.estimators.base import CodedEstimator, Rows, check_weights
+from nestgrad.estimators.base import WANTS_OFFSET, CodedEstimator, Rows, check_weights
 from nestgrad.mainnode.settings import Settings
 from nestgrad.mainnode.statistics.modelling import Fitted
 
@@ -20,6 +21,9 @@ from nestgrad.mainnode.statistics.modelling import Fitted
 class CodedClassifier(ClassifierMixin, CodedEstimator):  # type: ignore[misc]
     _: KW_ONLY
     class_weight: dict[Any, float] | str | None = None
+
+    __metadata_request__decision_function = WANTS_OFFSET
+    __metadata_request__predict_proba = __metadata_request__predict_log_proba = WANTS_OFFSET
 
     def decision_function(self, X: Any, offset: Any = None) -> Floats:
         """The score of the second class, or with more than two classes a column for each."""
@@ -37,6 +41,10 @@ class CodedClassifier(ClassifierMixin, CodedEstimator):  # type: ignore[misc]
         scores = self.decision_function(X, offset)
         family = self._family.for_classes(len(self.classes_))
         return family.log_probabilities(scores.reshape(len(scores), -1))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The share of the rows whose class is predicted."""
+        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
     def _label(self, rows: Rows, settings: Settings) -> None:
         y = rows.labels

@@ -1,15 +1,17 @@
 """Logistic regression with a penalty that cross-validation chooses."""
 
 import copy
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
@@ -57,6 +59,14 @@ class CodedLogisticRegressionCV(CodedClassifier):
     cv: Any = 5
     scoring: str | Callable[..., float] | None = "neg_log_loss"
 
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}  # the splitter asks for them
+
+    def get_metadata_routing(self) -> Any:
+        to_split = MethodMapping().add(caller="fit", callee="split")
+        return (
+            MetadataRouter(owner=self).add_self_request(self).add(splitter=self.cv, method_mapping=to_split)
+        )
+
     @property
     def penalty(self) -> str:
         return penalty_name(self.l1_ratio_)
@@ -99,7 +109,8 @@ class CodedLogisticRegressionCV(CodedClassifier):
     def _scorer(self, rows: Rows, y: Any) -> Callable[[Any, Solution], float] | None:
         if self.scoring in _ON_THE_WORKERS:
             return None
-        scorer, trial = get_scorer(self.scoring), copy.copy(self)
+        scorer, trial = _knowing(rows.classes, get_scorer(self.scoring)), copy.copy(self)
+        trial._has_offset = False  # it goes into the intercept
         trial.__dict__.pop("feature_names_in_", None)
         trial._family = make_family(link=self.link)
         trial._table, trial.classes_, trial.n_features_in_ = None, rows.classes, rows.features.shape[1]
@@ -124,6 +135,19 @@ class CodedLogisticRegressionCV(CodedClassifier):
         shape = len(paths), len(self.l1_ratios_), len(self.Cs_)
         self.scores_ = -fitted.path.scores.T.reshape(shape)
         self.coefs_paths_ = paths.reshape(shape + paths.shape[2:])
+
+
+def _knowing(classes: Any, scorer: Any) -> Any:
+    """A metric that takes the classes is told them, because a fold's rows may lack one."""
+    if not hasattr(scorer, "_score_func"):
+        return scorer
+    parameters = inspect.signature(scorer._score_func).parameters
+    known = {"labels": classes} if "labels" in parameters else {}
+    if len(classes) == 2 and "pos_label" in parameters and parameters["pos_label"].default not in [*classes]:
+        known["pos_label"] = classes[1]
+    scorer = copy.copy(scorer)
+    scorer._kwargs = known | scorer._kwargs
+    return scorer
 
 
 def _numbers(values: Any, name: str) -> Floats:

@@ -14,7 +14,8 @@ from nestcore.limits import MAX_FEATURE_VALUE
 from nestcore.losses.base import Family
 from nestcore.losses.families import FAMILIES, make_family
 from nestdata.options import Quantity
-from nestgrad.estimators.base import SHARED_DOCUMENTATION, CodedEstimator, Rows, penalty_name
+from nestgrad.estimators.base import SHARED_DOCUMENTATION, CodedEstimator, Rows, penalty_name, per_row
+from nestgrad.estimators.null_model import null_loss
 from nestgrad.mainnode.settings import Settings
 
 
@@ -67,16 +68,18 @@ class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
         return self._family.means(scores)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """D², the share of the deviance around the mean of `y` that is explained. For "gaussian" it is R²."""
+        """D²: the share of the deviance that is explained, of a model with only an intercept and the offset.
+
+        For "gaussian" it is R².
+        """
         scores = self._scores(X, offset)[:, 0]
         labels = _checked_labels(column_or_1d(y, warn=True), self._family)
         check_consistent_length(scores, labels, sample_weight)
-        mean = float(np.average(labels, weights=sample_weight))
-        left = np.average(self._family.losses(scores, labels), weights=sample_weight)
-        if labels.min() == labels.max():  # nothing to explain; this is what scikit-learn's R² says then
-            return float(left == 0)
-        constant = np.full_like(labels, self._family.link.predictor(mean))
-        return float(1 - left / np.average(self._family.losses(constant, labels), weights=sample_weight))
+        weights = per_row(sample_weight, len(labels), "sample_weight")
+        left = np.average(self._family.losses(scores, labels), weights=weights)
+        null = null_loss(self._family, labels, weights, per_row(offset, len(labels), "offset"))
+        # Where there is nothing to explain, this is what scikit-learn's R² says.
+        return float(1 - left / null if null else left == 0)
 
     def _model_settings(self) -> dict[str, Any]:
         if make_family(self.family).has_classes:
