@@ -4,6 +4,7 @@ The matrix is that of one-hot encoding, which is never formed. Xθ looks each co
 adds each row's value to its code's sum. So the work grows with the cells, and not with the levels.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +15,9 @@ from numpy.typing import NDArray
 from nestcore.matrices.base import CoarseSpace, DesignMatrix, Floats, Matrix, Positions, Rows
 from nestcore.matrices.dense import DenseMatrix, dense_gram_cost
 from nestcore.matrices.sparse import SparseMatrix, sparse_view
+
+_MOST_COMBINATIONS = 1024
+_ROWS_PER_COMBINATION = 8
 
 
 def code_type(levels: int) -> np.dtype[Any]:
@@ -54,6 +58,56 @@ class Codes:
 
     def take(self, rows: Rows) -> "Codes":
         return Codes(self.codes[rows], self.features, None if self.factors is None else self.factors[rows])
+
+
+class _Bundle:
+    """Text columns with so few levels that one code can stand for each combination of them.
+
+    That saves a pass for each but one. It also spreads the additions, which wait for each other when many
+    rows in a run go to one sum.
+    """
+
+    def __init__(self, texts: list[Codes]) -> None:
+        self._texts, self._shape = texts, [len(text.features) for text in texts]
+        codes = texts[0].codes
+        for text in texts[1:]:
+            codes = np.multiply(codes, len(text.features), dtype=np.uint16)
+            codes += text.codes
+        self._codes = codes.astype(np.intp)
+
+    def times(self, coef: Floats) -> Floats:
+        first, *others = self._texts
+        table = coef[first.span]
+        for text in others:
+            table = (table[:, None] + coef[text.span]).reshape(-1, *coef.shape[1:])
+        # Codes are checked where they enter the process, and this mode is the fastest.
+        return first.scaled(table.take(self._codes, axis=0, mode="wrap").T).T
+
+    def add_product(self, values: Floats, total: Floats) -> None:
+        """Here values are always outputs × rows, and the total is outputs × features."""
+        first, *others = self._texts
+        sums = np.zeros((len(values), math.prod(self._shape))) if others else total[:, first.span]
+        for own, target in zip(first.scaled(values), sums, strict=True):
+            np.add.at(target, self._codes, own)
+        for text in self._texts if others else ():
+            sums = sums.reshape(len(values), len(text.features), -1)
+            total[:, text.span] += sums.sum(axis=2)
+            sums = sums.sum(axis=1)
+
+
+def _bundles(texts: Sequence[Codes], rows: int) -> Iterator[_Bundle]:
+    most = min(_MOST_COMBINATIONS, rows // _ROWS_PER_COMBINATION)
+    bundle: list[Codes] = []
+    for text in sorted(texts, key=lambda text: len(text.features)):
+        if text.factors is not None:
+            yield _Bundle([text])
+            continue
+        if bundle and math.prod(len(each.features) for each in (*bundle, text)) > most:
+            yield _Bundle(bundle)
+            bundle = []
+        bundle.append(text)
+    if bundle:
+        yield _Bundle(bundle)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -107,18 +161,14 @@ class CodedMatrix(DesignMatrix):
 
     def times(self, coef: Floats) -> Floats:
         products = self.numbers @ coef[self.number_features]
-        for text in self.texts:
-            # Codes are checked where they enter the process, and this mode is the fastest.
-            found = coef[text.span].take(text.codes, axis=0, mode="wrap")
-            products += text.scaled(found.T).T
+        for bundle in _bundles(self.texts, len(products)):
+            products += bundle.times(coef)
         return np.ascontiguousarray(products.T)
 
     def add_product(self, values: Floats, total: Floats) -> None:
         total[self.number_features] += (values @ self.numbers).T
-        for text in self.texts:
-            codes, sums = text.codes.astype(np.intp), total[text.span]
-            for own, target in zip(np.atleast_2d(text.scaled(values)), np.atleast_2d(sums.T), strict=True):
-                np.add.at(target, codes, own)
+        for bundle in _bundles(self.texts, len(self.numbers)):
+            bundle.add_product(np.atleast_2d(values), np.atleast_2d(total.T))
 
     def add_squares(self, values: Floats, total: Floats) -> None:
         texts = tuple(
@@ -129,40 +179,41 @@ class CodedMatrix(DesignMatrix):
         squares.add_product(values, total)
 
     def add_gram(self, weights: Floats, half: Floats, coarse: CoarseSpace | None = None) -> None:
-        width, flat = len(half), half.reshape(-1)
-        numbers, places = self.numbers, self.number_features
-        if coarse is not None:
-            kept = coarse.columns[places] >= 0
-            numbers, places = numbers[:, kept], coarse.columns[places][kept]
-        places = np.append(places, width - 1)
+        matrix, width = self if coarse is None else self._coarsened(coarse), len(half)
+        places = np.append(matrix.number_features, width - 1)
         among_numbers = np.zeros((len(places), len(places)))
-        DenseMatrix(numbers).add_gram(weights, among_numbers)
+        DenseMatrix(matrix.numbers).add_gram(weights, among_numbers)
         np.add.at(half, np.ix_(places, places), among_numbers)
 
-        weighted = [*np.multiply(numbers.T, weights, order="C"), weights]
-        earlier: list[tuple[Positions, Codes]] = []
-        for positions, text in self._in_space(coarse):
-            for place, values in zip(places.tolist(), weighted, strict=True):
-                np.add.at(half[place], positions, text.scaled(values))
-            own, starts = text.scaled(weights), positions * width
-            np.add.at(flat, starts + positions, text.scaled(own) / 2)
-            for other_positions, other in earlier:
-                np.add.at(flat, starts + other_positions, other.scaled(own))
-            earlier.append((positions, text))
+        weighted, with_numbers = np.empty((len(places), len(weights))), np.zeros((len(places), width))
+        weighted[-1] = weights
+        np.multiply(matrix.numbers.T, weights, out=weighted[:-1])
+        for bundle in _bundles(matrix.texts, len(weights)):
+            bundle.add_product(weighted, with_numbers)
+        np.add.at(half, places, with_numbers)
 
-    def _in_space(self, coarse: CoarseSpace | None) -> Iterator[tuple[Positions, Codes]]:
-        """For each text column, the column of each row's entry, and what scales that entry."""
+        flat, positions = half.reshape(-1), [text.positions() for text in matrix.texts]
+        for index, text in enumerate(matrix.texts):
+            own, starts = text.scaled(weights), positions[index] * width
+            np.add.at(flat, starts + positions[index], text.scaled(own) / 2)
+            for other, places in zip(matrix.texts[:index], positions, strict=False):
+                np.add.at(flat, starts + places, other.scaled(own))
+
+    def _coarsened(self, coarse: CoarseSpace) -> "CodedMatrix":
+        """Its columns may share features, which only `add_gram` allows."""
+        texts = []
         for text in self.texts:
-            positions = text.positions() if coarse is None else coarse.columns[text.span].take(text.codes)
-            if coarse is not None and positions.min(initial=0) < 0:
-                text = replace(text, factors=text.values * (positions >= 0))
-                positions = np.maximum(positions, 0)
-            yield positions, text
+            columns = coarse.columns[text.span].take(text.codes)
+            last = int(columns.max(initial=0))
+            first = max(0, int(columns.min(initial=last)))
+            texts.append(Codes.of(columns - first, range(first, last + 1), text.factors))
+        places = coarse.columns[self.number_features]
+        return CodedMatrix(self.numbers[:, places >= 0], places[places >= 0], tuple(texts), coarse.width)
 
     def gram_cost(self, outputs: int) -> float:
         texts, numbers = len(self.texts), len(self.number_features)
         pairs = texts * (numbers + 1 + (texts + 1) / 2)
-        return (2 * pairs + dense_gram_cost(numbers, 1)) * outputs * (outputs + 1) / 2
+        return (1.5 * pairs + dense_gram_cost(numbers, 1)) * outputs * (outputs + 1) / 2
 
     def take(self, rows: Rows) -> "CodedMatrix":
         texts = tuple(text.take(rows) for text in self.texts)

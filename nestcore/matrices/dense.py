@@ -6,6 +6,9 @@ import numpy as np
 
 from nestcore.matrices.base import CoarseSpace, DesignMatrix, Floats, Matrix, Positions, Rows
 
+_PANEL = 256
+"""A wide Gram matrix is formed so many rows at a time, up to the diagonal, and never mirrored."""
+
 
 def dense_gram_cost(width: int, outputs: int) -> float:
     size = (width + 1) * outputs
@@ -38,17 +41,25 @@ class DenseMatrix(DesignMatrix):
 
     def add_gram(self, weights: Floats, half: Floats, coarse: CoarseSpace | None = None) -> None:
         matrix = self if coarse is None else DenseMatrix(self._array @ coarse.projection())
-        matrix.add_cross_grams(np.sqrt(weights)[None], half[:, None, :, None])
+        matrix._add_half(np.sqrt(weights)[None], half)
 
     def add_cross_grams(self, factors: Floats, half: Floats) -> None:
+        self._add_half(factors, half.reshape(len(half) * len(factors), -1))
+
+    def _add_half(self, factors: Floats, half: Floats) -> None:
+        """Of AᵀA, where A has a column for each column of Z times each row of `factors`."""
         rows, width = self._array.shape
-        scaled = np.empty((width + 1, len(factors), rows))
+        if len(factors) == 1 and self._array.flags.c_contiguous:  # transposing would cost more than it saves
+            scaled = np.empty((rows, 1, width + 1)).T
+        else:
+            scaled = np.empty((width + 1, len(factors), rows))
         scaled[-1] = factors
         np.multiply(self._array.T[:, None, :], factors, out=scaled[:-1])
-        flat = scaled.reshape((width + 1) * len(factors), rows)
-        gram = flat @ flat.T
-        gram *= 0.5
-        half += gram.reshape(half.shape)
+        flat = scaled.reshape(len(half), rows)
+        for start in range(0, len(flat), _PANEL):
+            panel = flat[own := slice(start, start + _PANEL)]
+            half[own, :start] += panel @ flat[:start].T
+            half[own, own] += panel @ panel.T / 2
 
     def gram_cost(self, outputs: int) -> float:
         return dense_gram_cost(self._array.shape[1], outputs)

@@ -57,6 +57,18 @@ def test_products_and_squares(matrix, outputs):
     assert_allclose(squares, coef + (X**2).T @ values.T, atol=1e-11)
 
 
+@pytest.mark.parametrize("outputs", [(), (3,)])
+def test_columns_of_few_levels_are_summed_together_and_come_apart_again(outputs):
+    rng, levels, rows = np.random.default_rng(4), [7, 2, 300, 1, 5, 3, 40], 9000
+    codes = [rng.integers(0, count, rows) for count in levels]
+    matrix = CodedMatrix.side_by_side(np.zeros((rows, 0)), codes, levels)
+    X = np.hstack([np.eye(count)[column] for column, count in zip(codes, levels, strict=True)])
+    coef, values = rng.normal(size=(sum(levels), *outputs)), rng.normal(size=(*outputs, rows))
+    assert_allclose(matrix.times(coef), (X @ coef).T, atol=1e-12)
+    matrix.add_product(values, total := np.zeros(coef.shape))
+    assert_allclose(total, X.T @ values.T, atol=1e-10)
+
+
 @pytest.mark.parametrize("is_coarse", [False, True])
 def test_gram_matrix(matrix, is_coarse):
     rng = np.random.default_rng(2)
