@@ -25,7 +25,10 @@ from nestcore.matrices import CodedMatrix, DesignMatrix, stacked
 from nestcore.messages import GRADIENT, Query
 
 BLOCK_BYTES = 720 * 1024
+CODED_BLOCK_BYTES = 4 * 1024 * 1024
 BLOCKS_PER_STRIDE = 6
+_STRIDE_ROWS = 2**14
+"""A stride with so many rows takes no further block."""
 _MOST_BLOCK_ENTRIES = 2**19
 _MOST_KEPT_ROWS = 2048
 """A task this short keeps its plain strides, since making them would take as long as summing over them."""
@@ -41,11 +44,12 @@ def blocks_of(batch: Batch, classes: int) -> Iterator[Batch]:
     """Cut a batch into blocks. Cutting a dense block again leaves it whole."""
     if not batch.rows:
         return
-    is_coded = isinstance(batch.features, CodedMatrix)
-    width = batch.features.nbytes / 8 / batch.rows if is_coded else batch.features.size / batch.rows
-    width *= 1.5 if batch.is_sparse else 1
+    if isinstance(batch.features, CodedMatrix):  # its many calls cost more than missing the cache does
+        width, size = batch.features.nbytes / 8 / batch.rows, CODED_BLOCK_BYTES
+    else:
+        width, size = batch.features.size / batch.rows * (1.5 if batch.is_sparse else 1), BLOCK_BYTES
     row_bytes = 8 * (width + 4 * theta_shape(0, classes)[1])
-    rows = max(_MIN_BLOCK_ROWS, int(BLOCK_BYTES / row_bytes) // 8 * 8)
+    rows = max(_MIN_BLOCK_ROWS, int(size / row_bytes) // 8 * 8)
     if batch.is_sparse:  # a block pays for every column, so it should have a few entries for each
         entries = min(3 * batch.features.shape[1], _MOST_BLOCK_ENTRIES)
         rows = max(rows, entries * batch.rows // max(1, len(batch.features.data)))
@@ -152,7 +156,8 @@ class Kernel:
         end = first_row
         for batch in batches:
             for piece in blocks_of(batch, classes):
-                if not self._strides or len(self._strides[-1][0]) == BLOCKS_PER_STRIDE:
+                last = self._strides[-1] if self._strides else None
+                if not last or len(last[0]) == BLOCKS_PER_STRIDE or end - last[2] >= _STRIDE_ROWS:
                     self._strides.append(([], [], end))
                 pieces, blocks, _ = self._strides[-1]
                 start = blocks[-1].rows.stop if blocks else 0

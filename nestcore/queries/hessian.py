@@ -30,7 +30,7 @@ _NANOSECONDS_PER_STEP = 5e6
 """After these, the worker may read its messages."""
 _LEAST_ROWS_PER_STEP = 512
 """With fewer, adding the product to the total would take longer than forming it."""
-_MOST_ENTRIES_PER_STEP = 2**17
+_MOST_ENTRIES_PER_STEP = 2**18
 DENSE_FROM = 0.05
 """The share of nonzero entries from which BLAS beats a sparse product."""
 
