@@ -2,8 +2,8 @@
 ARG BASE_IMAGE=python:3.11-slim-bookworm
 
 FROM ${BASE_IMAGE} AS build
-# Optional dependencies to include, such as "xlsx delta".
-ARG EXTRAS=""
+# Optional dependencies to include. "" makes a smaller image.
+ARG EXTRAS="xlsx delta"
 # The dependencies come first, so that a change to the source reuses their layer.
 # If docker/wheels holds any wheel, the build takes everything from there and needs no network.
 # Bytecode is compiled now because a read-only root would have it compiled at every start.

@@ -17,6 +17,9 @@ from nestcore.wire.channels import HEARTBEAT_INTERVAL_S, SILENCE_LIMIT_S
 from nestcore.wire.cluster_pb2 import HeartbeatRequest
 from nestcore.wire.codec import SERVICE
 
+_TIMEOUT_S = SILENCE_LIMIT_S - HEARTBEAT_INTERVAL_S
+_AFTER_FAILURE_S = 0.5
+
 
 class SilenceError(Exception):
     """The main node no longer answers for this session."""
@@ -38,10 +41,12 @@ class Heartbeat:
             if stop.wait(HEARTBEAT_INTERVAL_S):
                 return
             with self._dial() as channel, contextlib.suppress(RuntimeError):  # the loop may have closed
-                while self._beat(channel, alive):
+                timeout_s = _TIMEOUT_S
+                while (answered := self._beat(channel, alive, timeout_s)) or self._left_s() > 0:
                     loop.call_soon_threadsafe(self._note_turn)
-                    if stop.wait(HEARTBEAT_INTERVAL_S):
+                    if stop.wait(HEARTBEAT_INTERVAL_S if answered else _AFTER_FAILURE_S):
                         return
+                    timeout_s = _TIMEOUT_S if answered else max(_AFTER_FAILURE_S, self._left_s())
                 loop.call_soon_threadsafe(silence.set)
 
         threading.Thread(target=beat, name="nestgrad-heartbeat", daemon=True).start()
@@ -55,14 +60,17 @@ class Heartbeat:
     def _note_turn(self) -> None:
         self._turned_at = time.monotonic()
 
-    def _beat(self, channel: grpc.Channel, alive: tuple[grpc.StatusCode, ...]) -> bool:
+    def _left_s(self) -> float:
+        return self.heard_at + SILENCE_LIMIT_S - time.monotonic()
+
+    def _beat(self, channel: grpc.Channel, alive: tuple[grpc.StatusCode, ...], timeout_s: float) -> bool:
         busy_s = max(0.0, time.monotonic() - self._turned_at - HEARTBEAT_INTERVAL_S)
         request = HeartbeatRequest(identity=self._identity, busy_s=busy_s).SerializeToString()
         call: Any = channel.unary_unary(f"/{SERVICE}/Heartbeat")
         try:
-            call(request, timeout=SILENCE_LIMIT_S - HEARTBEAT_INTERVAL_S, metadata=self._metadata)
+            call(request, timeout=timeout_s, metadata=self._metadata)
         except grpc.RpcError as error:
             if error.code() not in alive:
-                return time.monotonic() - self.heard_at < SILENCE_LIMIT_S
+                return False
         self.heard_at = time.monotonic()
         return True

@@ -21,7 +21,7 @@ from ..store.leadership import Leadership, lead
 from ..store.lease import DeposedError, Ending
 from .checkpoint import Checkpoint
 
-_GOALS = ("max_iter", "tol", "standard_errors")
+_GOALS = ("max_iter", "tol", "standard_errors", "covariance", "cluster_by")
 """With another of these, a finished run has more to do."""
 
 
@@ -166,7 +166,8 @@ class RunFolder(Observer):
             summary = read_summary(self.summary)
             stored, wanted = summary.description.settings, self._settings
             same_goal = all(stored.get(n, getattr(Settings, n)) == getattr(wanted, n) for n in _GOALS)
-            if self._stored and same_goal and self.model.exists():
+            is_unchecked = stored.get("verify") == "off" and wanted.verifies
+            if self._stored and same_goal and not is_unchecked and self.model.exists():
                 return summary
         return None
 

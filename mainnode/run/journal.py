@@ -87,7 +87,7 @@ class Journal(Observer):
                 overdue=outcome.overdue,
                 events=[self._events.popleft() for _ in range(len(self._events))],
                 layout=self._layout,
-                query=outcome.query.kind,
+                query=outcome.kind,
                 groups=outcome.groups,
                 used=outcome.used,
                 own=outcome.own if outcome.groups > 1 else None,

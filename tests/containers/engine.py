@@ -12,7 +12,15 @@ from tests.support import ROOT, program, unavailable
 
 SOURCES = ["nestcore", "nestdata", "worker", "mainnode", "nestgrad", "docker"]
 _NOT_IN_A_CLONE = shutil.ignore_patterns("__pycache__", "*.whl")
-FILES = ["LICENSE", "README.md", "pyproject.toml", "constraints.txt", ".dockerignore", ".env.example"]
+FILES = [
+    "LICENSE",
+    "README.md",
+    "pyproject.toml",
+    "constraints.txt",
+    ".dockerignore",
+    ".env.example",
+    "hatch_build.py",
+]
 
 
 def run(*command, expect=0, **options):

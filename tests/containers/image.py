@@ -87,5 +87,8 @@ def download_wheels(folder, base):
     version = docker("run", "--rm", "--network=none", base, "python3", "-c", script)
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     wanted = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
+    wanted += [
+        each for name in ("xlsx", "delta") for each in project["project"]["optional-dependencies"][name]
+    ]
     options = ["--only-binary=:all:", "--python-version", version, "--constraint", ROOT / "constraints.txt"]
     run(sys.executable, "-m", "pip", "download", "--dest", folder, *options, *wanted)
