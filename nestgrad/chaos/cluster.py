@@ -18,11 +18,9 @@ from nestgrad.chaos.throttle import Throttle
 
 
 class Cluster(ABC):
-    """A node is a worker's number, or `MAIN`. Each has a child process that lives as long as it does."""
+    """A node is a worker's number, or a main node's. Each has a child process that lives as long."""
 
     links: Links
-    main_host: str
-    """As the relay knows it."""
 
     def __init__(self, job: Job, folder: Path) -> None:
         self._job, self._folder = job, folder
@@ -39,7 +37,7 @@ class Cluster(ABC):
         """Everything short of starting the nodes."""
 
     def change_job(self, job: Job) -> None:
-        """For the main node's next start. It must be dead."""
+        """For the main node's next start. All main nodes must be dead."""
         self._job = job
 
     def close(self) -> None:
@@ -47,6 +45,14 @@ class Cluster(ABC):
             with contextlib.suppress(RunError):
                 self.speed_up(node)
         self._children.close()
+
+    @property
+    def _link_count(self) -> int:
+        return self._job.all_workers * len(self._job.main_nodes)
+
+    def lead_to(self, node: int, port: int | None) -> None:
+        """Tell the relay where a main node listens."""
+        self.links.lead_to((self._host_of(node), port) if port else None, self._job.main_nodes.index(node))
 
     def log_of(self, node: int) -> Path:
         return self._folder / "logs" / f"{name_of(node).replace(' ', '-')}.log"
@@ -83,8 +89,12 @@ class Cluster(ABC):
     @abstractmethod
     def _command(self, node: int) -> Sequence[str]: ...
 
+    @abstractmethod
+    def _host_of(self, node: int) -> str:
+        """Of a main node, as the relay knows it."""
+
     def _start_relay(self, command: Sequence[str]) -> None:
         path = self._folder / "logs" / "relay.log"
         with path.open("ab") as log:
             relay = self._children.start(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log)
-        self.links = Links(relay, path)
+        self.links = Links(relay, path, len(self._job.main_nodes))

@@ -23,7 +23,6 @@ from nestgrad.chaos.cluster import Cluster
 from nestgrad.chaos.hanging import HANGING_MODULE
 from nestgrad.chaos.job import Job
 from nestgrad.chaos.links import RELAY_MODULE
-from nestgrad.chaos.schedule import MAIN
 
 log = logging.getLogger(__name__)
 
@@ -35,8 +34,6 @@ _SETTLE_TIMEOUT_S = 30.0
 
 
 class ComposeCluster(Cluster):
-    main_host = "mainnode"
-
     def __init__(self, file: Path, job: Job, folder: Path) -> None:
         super().__init__(job, folder)
         self._file, self._project = file, f"nestgrad-chaos-{secrets.token_hex(4)}"
@@ -69,18 +66,18 @@ class ComposeCluster(Cluster):
     def prepare(self) -> None:
         compose = self._compose
         log.info("starting the Compose project %s", self._project)
-        self._create_main_node()
+        self._create_main_nodes()
 
         # Replicas would all have the same command, and each worker needs its own name and port on the relay.
         run, relay = [*compose, "run", "--no-deps", "-T", "--name"], f"{self._project}-relay"
-        ports = [str(_FIRST_RELAY_PORT + worker) for worker in range(self._job.all_workers)]
+        ports = [str(_FIRST_RELAY_PORT + link) for link in range(self._link_count)]
         self._start_relay(
             [*run, relay, "--entrypoint=python", "worker", "-m", RELAY_MODULE, "0.0.0.0", *ports]
         )
         commands = []
-        for worker, port in enumerate(ports):
+        for worker in range(self._job.all_workers):
             self._containers[worker] = name = f"{self._project}-worker-{worker}"
-            arguments = self._job.worker_arguments(worker, f"{relay}:{port}", self._locate)
+            arguments = self._job.worker_arguments(worker, self.links.connect(worker, relay), self._locate)
             commands.append([*run, name, "--detach", "worker", *arguments])
         for first in range(0, len(commands), 8):
             for process in [self._spawn(command) for command in commands[first : first + 8]]:
@@ -89,14 +86,21 @@ class ComposeCluster(Cluster):
     def change_job(self, job: Job) -> None:
         super().change_job(job)
         self._write_files()
-        self._run(["docker", "rm", "--force", self._containers[MAIN]])
-        self._create_main_node()
+        self._run(["docker", "rm", "--force", *(self._containers[node] for node in job.main_nodes)])
+        self._create_main_nodes()
 
-    def _create_main_node(self) -> None:
-        self._run([*self._compose, "up", "--no-start", "--no-deps", "mainnode"])
+    def _create_main_nodes(self) -> None:
+        nodes = self._job.main_nodes
+        self._run(
+            [*self._compose, "up", "--no-start", "--no-deps", f"--scale=mainnode={len(nodes)}", "mainnode"]
+        )
         labels = (f"project={self._project}", "service=mainnode")
         filters = [f"--filter=label=com.docker.compose.{label}" for label in labels]
-        self._containers[MAIN] = self._run(["docker", "ps", "--all", "--quiet", *filters]).strip()
+        names = self._run(["docker", "ps", "--all", "--format={{.Names}}", *filters]).split()
+        self._containers |= zip(nodes, sorted(names), strict=True)
+
+    def _host_of(self, node: int) -> str:
+        return self._containers[node]
 
     def close(self) -> None:
         super().close()

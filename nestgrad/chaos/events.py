@@ -13,6 +13,7 @@ class LogEvent:
     slot: int | None
     worker: str | None
     port: int | None
+    epoch: int | None
 
 
 def log_entry(line: bytes) -> dict[str, Any]:
@@ -28,4 +29,4 @@ def read_event(line: bytes) -> LogEvent | None:
     if "event" not in (entry := log_entry(line)):
         return None
     at = datetime.fromisoformat(entry["time"]).timestamp()
-    return LogEvent(at, entry["event"], entry.get("slot"), entry.get("worker"), entry.get("port"))
+    return LogEvent(at, entry["event"], *map(entry.get, ("slot", "worker", "port", "epoch")))

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import TypeAlias
 
 from nestcore.delays import Faults
-from nestgrad.chaos.schedule import name_of, zone_of
+from nestgrad.chaos.schedule import MAIN, SECOND_MAIN, name_of, zone_of
 from nestgrad.mainnode.settings import Settings
 
 ENDLESS = 10**12
@@ -27,6 +27,12 @@ class Job:
     zones: int = 0
     workers_read: bool = False
     """Whether the workers may open the data themselves."""
+    standby: bool = False
+    lease_timeout_s: float | None = None
+
+    @property
+    def main_nodes(self) -> tuple[int, ...]:
+        return (MAIN, SECOND_MAIN) if self.standby else (MAIN,)
 
     @property
     def all_workers(self) -> int:
@@ -37,13 +43,16 @@ class Job:
         intercept = "--fit-intercept" if settings.pop("fit_intercept") else "--no-fit-intercept"
         settings |= {
             "C": ",".join(map(str, settings.pop("Cs") or [settings["C"]])),
+            "l1_ratio": ",".join(map(str, settings.pop("l1_ratios") or [settings["l1_ratio"]])),
             "folds": settings["folds"] or None,
             "labels_file": self.labels_file and _place(self.labels_file, locate),
             "out": out,
+            "lease_timeout": self.lease_timeout_s,
         }
         return [
             *("mainnode", "--resume", "--audit", "--log-format=json", f"--listen={listen}", intercept),
             *["--standard-errors"] * settings.pop("standard_errors"),
+            *["--standby"] * self.standby,
             *_flags(settings),
             *self.reading,
             *("--", _place(self.data, locate)),

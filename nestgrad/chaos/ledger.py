@@ -10,7 +10,7 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from nestgrad.chaos.scenario import KILL, KILL_ZONE, RESET
+from nestgrad.chaos.scenario import KILL, KILL_ZONE, ON_LEADER, PARTITION_LEADER, RESET
 from nestgrad.chaos.schedule import MAIN, Fault, name_of
 
 CRASH = "crash"
@@ -45,6 +45,8 @@ class Incident:
     """No progress was owed during some of its recovery, so its times are not this fault's alone."""
     is_promised: bool = False
     """It struck a zone, whose loss the main node had said that it would survive."""
+    repeated_s: float = 0.0
+    """After a takeover, how long the rounds that are run again had taken."""
 
 
 class Ledger:
@@ -89,6 +91,8 @@ class Ledger:
                 earlier.is_back = True  # as far as it will get: the new fault takes over
         slot = next((slot for slot, worker in self._seats.items() if worker == fault.node), None)
         incident = Incident(fault, began, applied, slot, began if fault.kind in (RESET, CRASH) else None)
+        if fault.kind in ON_LEADER:  # the role is to be back at once, whatever becomes of the process
+            incident.lifted = applied
         incident.is_promised = bool(fault.zone) and self.survives_a_zone
         self.incidents.append(incident)
         self._open.append(incident)
@@ -98,9 +102,17 @@ class Ledger:
     def fault_lifted(self, incident: Incident, now: float) -> None:
         incident.lifted = now
         if incident.fault.node == MAIN:
-            self._seats.clear()
-            for worker in set(self._workers) - self._out():
-                self._await_start(worker, now)
+            self.main_node_replaced(now)
+
+    def main_node_replaced(self, now: float) -> None:
+        self._seats.clear()
+        for node in {MAIN, *self._workers} - self._out():
+            self._await_start(node, now)
+
+    def rounds_repeated(self, seconds: float) -> None:
+        for incident in self._open:
+            if incident.fault.kind in ON_LEADER:
+                incident.repeated_s = seconds
 
     def worker_joined(self, worker: int, slot: int | None, at: float) -> None:
         """It is ready in a slot, or waits as a spare."""
@@ -140,6 +152,9 @@ class Ledger:
                 )
             if incident.is_back or incident.lifted is None:
                 continue
+            is_timed = incident.fault.kind in ON_LEADER and incident.fault.kind != PARTITION_LEADER
+            if is_timed and now - max(incident.applied, self._blocked_at) > self._limits.stall_s:
+                return f"stall: no standby had taken over after {self._limits.stall_s:g} s (--stall-timeout)"
             if self._is_presumed_back(incident, now - incident.lifted):
                 incident.is_back = True
             elif now - max(incident.lifted, self._blocked_at) > self._limits.rejoin_s:

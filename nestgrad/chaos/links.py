@@ -16,29 +16,44 @@ _ANSWER_TIMEOUT_S = 60.0
 class Links:
     """Each method returns once the relay has done it."""
 
-    def __init__(self, relay: subprocess.Popen[bytes], log: Path) -> None:
+    def __init__(self, relay: subprocess.Popen[bytes], log: Path, mains: int = 1) -> None:
         assert relay.stdin
         assert relay.stdout
         self._commands, self._answers, self._log = relay.stdin.fileno(), relay.stdout.fileno(), log
         self.ports: list[int] = json.loads(self._answer())
+        self._mains = mains
 
-    def lead_to(self, upstream: tuple[str, int] | None) -> None:
+    def connect(self, worker: int, host: str) -> str:
+        """The value of this worker's --connect."""
+        return ",".join(f"{host}:{self.ports[link]}" for link in self._of_worker(worker))
+
+    def _of_worker(self, worker: int) -> range:
+        return range(worker * self._mains, (worker + 1) * self._mains)
+
+    def _of_main(self, main: int) -> range:
+        return range(main, len(self.ports), self._mains)
+
+    def lead_to(self, upstream: tuple[str, int] | None, main: int = 0) -> None:
         """With None, new connections are refused: a dead main node's port may be anybody's by now."""
-        self._order(upstream=upstream)
+        self._order(self._of_main(main), upstream=upstream)
+
+    def cut_main(self, main: int, is_cut: bool) -> None:
+        self._order(self._of_main(main), main_cut=is_cut)
 
     def cut(self, worker: int) -> None:
-        self._order(worker=worker, cut=True)
+        self._order(self._of_worker(worker), cut=True)
 
     def slow(self, worker: int, latency_s: float, bandwidth: float) -> None:
-        self._order(worker=worker, slowness=(latency_s, bandwidth))
+        self._order(self._of_worker(worker), slowness=(latency_s, bandwidth))
 
     def heal(self, worker: int) -> None:
-        self._order(worker=worker)
+        self._order(self._of_worker(worker))
 
     def reset(self, worker: int) -> None:
-        self._order(worker=worker, reset=True)
+        self._order(self._of_worker(worker), reset=True)
 
-    def _order(self, **command: Any) -> None:
+    def _order(self, links: range, **command: Any) -> None:
+        command["links"] = list(links)
         try:
             os.write(self._commands, json.dumps(command).encode() + b"\n")
         except BrokenPipeError:

@@ -9,23 +9,22 @@ from pathlib import Path
 from nestgrad.chaos.cluster import Cluster
 from nestgrad.chaos.hanging import HANGING_MODULE
 from nestgrad.chaos.links import RELAY_MODULE
-from nestgrad.chaos.schedule import MAIN
 
 _PYTHON = (sys.executable, "-P", "-m")
+_HOST = "127.0.0.1"
 
 
 class ProcessCluster(Cluster):
-    main_host = "127.0.0.1"
-
     def prepare(self) -> None:
-        self._start_relay([*_PYTHON, RELAY_MODULE, self.main_host, *["0"] * self._job.all_workers])
+        self._start_relay([*_PYTHON, RELAY_MODULE, _HOST, *["0"] * self._link_count])
+
+    def _host_of(self, node: int) -> str:
+        return _HOST
 
     def _command(self, node: int) -> list[str]:
-        if node == MAIN:
-            arguments = self._job.main_arguments(str(self._folder), f"{self.main_host}:0")
-        else:
-            arguments = self._job.worker_arguments(node, f"{self.main_host}:{self.links.ports[node]}")
-        return [*_PYTHON, "nestgrad" if node == MAIN else HANGING_MODULE, *arguments]
+        if node in self._job.main_nodes:
+            return [*_PYTHON, "nestgrad", *self._job.main_arguments(str(self._folder), f"{_HOST}:0")]
+        return [*_PYTHON, HANGING_MODULE, *self._job.worker_arguments(node, self.links.connect(node, _HOST))]
 
     def kill(self, node: int) -> None:
         self._processes[node].kill()

@@ -1,4 +1,4 @@
-"""A TCP relay with one port per worker, whose links can be cut, slowed and reset without privileges.
+"""A TCP relay whose links, one per worker and main node, can be cut, slowed and reset without privileges.
 
 It is a process of its own, next to the services. It prints its ports as one line of JSON, then answers each
 command line on standard input with an empty line, and exits when that input ends.
@@ -21,14 +21,18 @@ _PACKET_BYTES = 1460
 
 
 class Link:
-    """One worker's way to the main node, however many connections it makes."""
+    """One worker's way to one main node, however many connections it makes."""
 
     def __init__(self) -> None:
         self.upstream: tuple[str, int] | None = None
-        self.is_cut = False
+        self.is_worker_cut = self.is_main_cut = False
         self.slowness: tuple[float, float] | None = None
         """Seconds of latency, and bytes a second."""
         self.ends: set[End] = set()
+
+    @property
+    def is_cut(self) -> bool:
+        return self.is_worker_cut or self.is_main_cut
 
 
 class End(asyncio.Protocol):
@@ -130,17 +134,18 @@ class End(asyncio.Protocol):
             self.reset()
 
 
-def _obey(links: list[Link], command: dict[str, Any]) -> None:
+def _obey(link: Link, command: dict[str, Any]) -> None:
     if "upstream" in command:
-        for link in links:
-            link.upstream = tuple(command["upstream"]) if command["upstream"] else None
+        link.upstream = tuple(command["upstream"]) if command["upstream"] else None
         return
-    link = links[command["worker"]]
     if command.get("reset"):
         for end in list(link.ends):
             end.reset()
         return
-    link.is_cut, link.slowness = command.get("cut", False), command.get("slowness")
+    if "main_cut" in command:
+        link.is_main_cut = command["main_cut"]
+    else:
+        link.is_worker_cut, link.slowness = command.get("cut", False), command.get("slowness")
     for end in list(link.ends):
         end.pass_on()
 
@@ -153,7 +158,9 @@ async def _serve(host: str, ports: list[int]) -> None:
         servers.append(await loop.create_server(accept, host, port))
     print(json.dumps([server.sockets[0].getsockname()[1] for server in servers]), flush=True)
     while line := await asyncio.to_thread(sys.stdin.readline):
-        _obey(links, json.loads(line))
+        command = json.loads(line)
+        for number in command["links"]:
+            _obey(links[number], command)
         print(flush=True)
 
 

@@ -13,7 +13,7 @@ from nestcore.errors import InputError, RunError
 from nestcore.records.faults import ChaosFault, append_fault
 from nestcore.records.files import ROUND_FORMAT, RunFiles
 from nestcore.records.reading import parse
-from nestcore.records.rounds import Layout, read_round
+from nestcore.records.rounds import Layout, Round, read_round
 from nestcore.schemes import make_scheme
 from nestgrad.chaos.audit import Findings
 from nestgrad.chaos.cluster import Cluster
@@ -21,9 +21,21 @@ from nestgrad.chaos.events import LogEvent, log_entry, read_event
 from nestgrad.chaos.follow import Follower
 from nestgrad.chaos.hanging import HANG_SIGNAL, RELEASE_SIGNAL
 from nestgrad.chaos.job import Job
+from nestgrad.chaos.leaders import Leaders
 from nestgrad.chaos.ledger import CRASH, Incident, Ledger, Limits
 from nestgrad.chaos.memory import MemoryWatch
-from nestgrad.chaos.scenario import HANG, KILL, KILL_MAIN, KILL_ZONE, PARTITION, PAUSE, RESET, SLOW, SLOWDOWN
+from nestgrad.chaos.scenario import (
+    HANG,
+    KILL,
+    KILL_MAIN,
+    KILL_ZONE,
+    ON_LEADER,
+    PARTITION,
+    PAUSE,
+    RESET,
+    SLOW,
+    SLOWDOWN,
+)
 from nestgrad.chaos.schedule import MAIN, Fault, name_of
 
 log = logging.getLogger(__name__)
@@ -52,8 +64,9 @@ class Runner:
     ) -> None:
         self._cluster, self._job, self._files, self._limits = cluster, job, files, limits
         self._findings, self._stop = findings, stop
-        self._nodes = {name_of(node): node for node in (MAIN, *range(job.all_workers))}
-        self._main_log, self._rounds = Follower(cluster.log_of(MAIN)), Follower(files.rounds)
+        self._nodes = {name_of(node): node for node in (*job.main_nodes, *range(job.all_workers))}
+        self._main_logs = {node: Follower(cluster.log_of(node)) for node in job.main_nodes}
+        self._rounds, self._leaders = Follower(files.rounds), Leaders(cluster, job.main_nodes)
         self.started = self._main_started = time.time()
         settings = job.settings
         self._layout = Layout(settings.scheme, settings.workers, settings.tolerance)
@@ -62,7 +75,10 @@ class Runner:
             settings.workers, job.all_workers, settings.tolerance, signals, limits, self.started
         )
         self.round_times_s = array("d")
-        self.memory = MemoryWatch(cluster.resident_bytes)
+        self.memory = MemoryWatch(
+            lambda node: cluster.resident_bytes(self._leaders.leader if node == MAIN else node)
+        )
+        self._recent_rounds: deque[Round] = deque(maxlen=_MOST_LAST_ROUNDS)
         self._last_round_started = -math.inf
 
     def run(self, schedule: list[Fault], ending: Job | None = None) -> str | None:
@@ -87,13 +103,13 @@ class Runner:
 
     def _inject_all(self, pending: deque[Fault]) -> bool:
         """Returns whether training goes on."""
-        ledger, total, previous_at = self.ledger, len(pending), math.inf
-        while (pending or not ledger.is_calm) and not self._is_over:
+        ledger, leaders, total, previous_at = self.ledger, self._leaders, len(pending), math.inf
+        while (pending or not (ledger.is_calm and leaders.is_calm)) and not self._is_over:
             now = time.time()
             self._read_logs()
             if not self._supervise():
                 return False
-            if stall := ledger.time_passed(now):
+            if stall := ledger.time_passed(now) or leaders.time_passed(now, self._limits.rejoin_s):
                 raise RunError(stall)
             self.memory.sample(now - self.started)
             if previous_at == math.inf and ledger.is_calm:
@@ -101,7 +117,7 @@ class Runner:
                 previous_at = now
             for incident in ledger.due(now):
                 self._lift(incident)
-            if pending and now >= previous_at + pending[0].after_s and ledger.admits(pending[0]):
+            if pending and now >= previous_at + pending[0].after_s and self._admits(pending[0]):
                 previous_at = time.time()
                 fault = pending.popleft()
                 for node in fault.nodes:
@@ -114,14 +130,19 @@ class Runner:
                 time.sleep(min(max(_TICK_S, last_round_s / 3), _LONGEST_TICK_S))
         return not self._is_over
 
+    def _admits(self, fault: Fault) -> bool:
+        return self.ledger.admits(fault) and (fault.kind not in ON_LEADER or self._leaders.is_calm)
+
     def _finish_as(self, ending: Job) -> None:
         log.info("%s: the faults are over; training to the optimum", self._layout.scheme)
-        self._cluster.kill(MAIN)
-        self._cluster.links.lead_to(None)
+        self._kill_standby()
+        self._cluster.kill(self._leaders.leader)
+        for node in self._job.main_nodes:
+            self._cluster.lead_to(node, None)
         self._read_logs()
         self._cluster.change_job(ending)
         self._main_started = time.time()
-        self._cluster.start(MAIN)
+        self._cluster.start(self._leaders.leader)
         most_rounds = len(self.round_times_s) + _MOST_LAST_ROUNDS
         while self._supervise() and not self._is_over:
             self._read_logs()
@@ -137,7 +158,9 @@ class Runner:
 
     def _inject(self, fault: Fault) -> None:
         cluster, node, began = self._cluster, fault.node, time.time()
-        if fault.kind in _KILLS:
+        if fault.kind in ON_LEADER:
+            self._leaders.strike(fault.kind)
+        elif fault.kind in _KILLS:
             cluster.kill(node)
         elif fault.kind == PAUSE:
             cluster.pause(node)
@@ -153,10 +176,12 @@ class Runner:
             cluster.links.reset(node)
         if fault.kind in (*_KILLS, CRASH):
             self.memory.ended(node)
-        if node == MAIN:
-            cluster.links.lead_to(None)
+        if fault.kind == KILL_MAIN:
+            cluster.lead_to(MAIN, None)
             self._main_started = math.inf
         incident = self.ledger.fault_injected(fault, began, time.time())
+        if fault.kind in ON_LEADER:
+            self._leaders.await_takeover(incident)
         append_fault(self._files.faults, ChaosFault(began, fault.kind, name_of(node), incident.slot))
 
     def _lift(self, incident: Incident) -> None:
@@ -179,12 +204,16 @@ class Runner:
         """Returns whether training goes on. No service may exit unless it is told to."""
         for node in self._nodes.values():
             code = self._cluster.exit_code(node)
-            if code is None or self.ledger.active_fault(node) in (*_KILLS, PAUSE):
+            if (
+                code is None
+                or node == self._leaders.struck
+                or self.ledger.active_fault(node) in (*_KILLS, PAUSE)
+            ):
                 continue
             if code == 0 and self._files.summary.exists():
                 self._read_logs()
                 return False
-            if node == MAIN or code != CRASH_EXIT_CODE or not self._job.faults.crash_prob:
+            if node < 0 or code != CRASH_EXIT_CODE or not self._job.faults.crash_prob:
                 raise RunError(self._obituary(node, code))
             self._inject(Fault(CRASH, node))
             self._cluster.start(node)
@@ -197,15 +226,17 @@ class Runner:
         return f"{name_of(node)} exited by itself with status {code}; {path} ends with: {words}"
 
     def _read_logs(self) -> None:
-        while lines := self._main_log.new_lines():
-            for event in filter(None, map(read_event, lines)):
-                if event.time >= self._main_started:  # otherwise the last words of one that was killed
-                    self._note(event)
+        for node, main_log in self._main_logs.items():
+            while lines := main_log.new_lines():
+                for event in filter(None, map(read_event, lines)):
+                    if event.time >= self._main_started:  # otherwise the last words of one that was killed
+                        self._note(node, event)
         while lines := self._rounds.new_lines():
             for line in lines:
                 one = read_round(parse(line, str(self._files.rounds), ROUND_FORMAT), self._layout)
                 if one.time <= self._last_round_started:
                     continue
+                self._note_repetition(one)
                 flagged = (slot for slot, flags in enumerate(one.progress_s) if flags)
                 self.ledger.round_decoded(one.time, one.time + one.latency_s, {*one.responders, *flagged})
                 self.round_times_s.append(one.latency_s)
@@ -213,8 +244,23 @@ class Runner:
                 if one.time >= self._main_started:
                     self.memory.at_work(MAIN)
 
-    def _note(self, event: LogEvent) -> None:
-        if event.kind == "lost" and event.slot is not None:
+    def _note_repetition(self, one: Round) -> None:
+        recent, repeated = self._recent_rounds, []
+        while recent and recent[-1].number >= one.number:
+            repeated.append(recent.pop())
+        if repeated:
+            self.ledger.rounds_repeated(repeated[0].time + repeated[0].latency_s - repeated[-1].time)
+        recent.append(one)
+
+    def _note(self, node: int, event: LogEvent) -> None:
+        if self._leaders.note(node, event) and self._job.standby:
+            self.ledger.main_node_replaced(event.time)
+            self.memory.ended(MAIN)
+        elif event.kind == "listening":
+            self._cluster.lead_to(node, event.port)
+        elif node != self._leaders.leader:
+            return
+        elif event.kind == "lost" and event.slot is not None:
             self.ledger.slot_lost(event.slot)
         elif event.kind in ("ready", "spare") and event.worker in self._nodes:
             worker = self._nodes[event.worker]
@@ -223,13 +269,18 @@ class Runner:
                 self.memory.at_work(worker)
         elif event.kind in ("zone-safe", "zone-unsafe"):
             self.ledger.survives_a_zone = event.kind == "zone-safe"
-        elif event.kind == "listening" and event.port:
-            self._cluster.links.lead_to((self._cluster.main_host, event.port))
+
+    def _kill_standby(self) -> None:
+        """Or it would take over from a leader that is stopped."""
+        for node in set(self._job.main_nodes) - {self._leaders.leader}:
+            self._cluster.kill(node)
+            self._nodes.pop(name_of(node), None)
 
     def _stop_main_node(self) -> None:
         """Gently, so that it leaves a checkpoint and no spool."""
-        self._cluster.send_signal(MAIN, signal.SIGTERM)
-        deadline = time.monotonic() + _STOP_TIMEOUT_S
-        while self._cluster.exit_code(MAIN) is None and time.monotonic() < deadline:
+        self._kill_standby()
+        leader, deadline = self._leaders.leader, time.monotonic() + _STOP_TIMEOUT_S
+        self._cluster.send_signal(leader, signal.SIGTERM)
+        while self._cluster.exit_code(leader) is None and time.monotonic() < deadline:
             time.sleep(_TICK_S)
-        self._cluster.kill(MAIN)
+        self._cluster.kill(leader)

@@ -13,12 +13,15 @@ from nestcore.errors import InputError
 from nestcore.limits import MAX_WORKERS
 
 FORMAT = 1
-KILL, PAUSE, PARTITION, SLOW, RESET, KILL_MAIN, HANG, SLOWDOWN, KILL_ZONE = KINDS = (
+KILL, PAUSE, PARTITION, SLOW, RESET, KILL_MAIN, HANG, SLOWDOWN, KILL_ZONE = _WITHOUT_STANDBY = (
     "kill", "pause", "partition", "slow", "reset", "kill-main", "hang", "slowdown", "kill-zone",
 )  # fmt: skip
+KILL_LEADER, PAUSE_LEADER, PARTITION_LEADER = ON_LEADER = "kill-leader", "pause-leader", "partition-leader"
+KINDS = (*_WITHOUT_STANDBY, *ON_LEADER)
 OPTIONS = (
     "workers", "tolerance", "spares", "zones", "scheme", "delay-shift", "delay-rate", "comm-delay",
     "signal-delay", "fail-prob", "crash-prob", "stall-timeout", "rejoin-timeout", "max-growth",
+    "standby", "lease-timeout",
 )  # fmt: skip
 """The command's options for which a scenario may give other defaults."""
 MAX_FAULTS = 1_000_000
@@ -174,9 +177,9 @@ def _step(table: dict[str, Any], place: str) -> Step:
         ("latency", SLOW in mix),
         ("bandwidth", SLOW in mix),
         ("factor", SLOWDOWN in mix),
-        ("until-round", bool(set(mix) - {RESET, KILL_MAIN})),
+        ("until-round", bool(set(mix) - {RESET, KILL_MAIN, *ON_LEADER})),
         ("lasts", set(mix) != {RESET}),
-        ("worker", bool(set(mix) - {KILL_MAIN, KILL_ZONE})),
+        ("worker", bool(set(mix) - {KILL_MAIN, KILL_ZONE, *ON_LEADER})),
     ):
         if key in table and not applies:
             raise InputError(f"{place}: {key} has no effect on {', '.join(mix)}; remove it")

@@ -4,16 +4,28 @@ import random
 from dataclasses import dataclass
 
 from nestcore.errors import InputError
-from nestgrad.chaos.scenario import KILL, KILL_MAIN, KILL_ZONE, RESET, SLOW, SLOWDOWN, Scenario
+from nestgrad.chaos.scenario import (
+    KILL,
+    KILL_LEADER,
+    KILL_MAIN,
+    KILL_ZONE,
+    ON_LEADER,
+    RESET,
+    SLOW,
+    SLOWDOWN,
+    Scenario,
+)
 
 MAIN = -1
 """The main node, wherever a worker's number could stand."""
+SECOND_MAIN = -2
+"""With a standby there are two. To the ledger and in a fault, `MAIN` then means whichever leads."""
 _RESTART_S = 1.0
 """A guess, which only steers the choice of targets: the run itself waits for each to be back."""
 
 
 def name_of(node: int) -> str:
-    return "main node" if node == MAIN else f"worker {node}"
+    return {MAIN: "main node", SECOND_MAIN: "main node 2"}.get(node, f"worker {node}")
 
 
 def zone_of(worker: int, zones: int) -> str:
@@ -46,6 +58,8 @@ class Fault:
     def __str__(self) -> str:
         if self.kind == RESET:
             return f"reset the connection of {name_of(self.node)}"
+        if self.kind in ON_LEADER:
+            return f"{self.kind.removesuffix('-leader')} the leader until the standby has taken over"
         if self.zone:
             return f"kill zone-{self.zone[0]} ({', '.join(map(name_of, self.zone))}) for {self.lasts_s:.2f} s"
         if self.kind == SLOWDOWN:
@@ -55,7 +69,9 @@ class Fault:
         return f"{verb} {name_of(self.node)} for {self.lasts_s:.2f} s{link}"
 
 
-def plan(scenario: Scenario, workers: int, tolerance: int, seed: int, zones: int = 0) -> list[Fault]:
+def plan(
+    scenario: Scenario, workers: int, tolerance: int, seed: int, zones: int = 0, standby: bool = False
+) -> list[Fault]:
     """Depends on its arguments alone. `workers` includes the spares."""
     # Of all that `random` offers, only this method keeps its sequence from one Python to the next.
     uniform = random.Random(f"chaos/{seed}").random
@@ -69,9 +85,12 @@ def plan(scenario: Scenario, workers: int, tolerance: int, seed: int, zones: int
             )
         if KILL_ZONE in step.fault and not zones:
             raise InputError(f"{scenario.name}, step {number}: {KILL_ZONE} needs --zones, such as 2")
+        if not standby and (needy := [kind for kind in ON_LEADER if kind in step.fault]):
+            raise InputError(f"{scenario.name}, step {number}: {needy[0]} needs --standby")
         candidates, at_once = step.worker or range(workers), min(workers, step.at_once or max(1, tolerance))
         for _ in range(step.count):
             kind = _weighted(step.fault, uniform())
+            kind = KILL_LEADER if standby and kind == KILL_MAIN else kind
             after_s, lasts_s = (low + uniform() * (high - low) for low, high in (step.after, step.lasts))
             lasts_s = 0.0 if kind == RESET else lasts_s
             clock += after_s
@@ -81,7 +100,7 @@ def plan(scenario: Scenario, workers: int, tolerance: int, seed: int, zones: int
                 zone = list(range(node, workers, zones))
                 for worker in zone:
                     busy_until[worker] = clock + lasts_s + _RESTART_S
-            elif kind != KILL_MAIN:
+            elif kind not in (KILL_MAIN, *ON_LEADER):
                 # Prefer a worker that should be free by then, or one long fault would hold up the rest.
                 clock = max(clock, sorted(busy_until)[-at_once], min(busy_until[w] for w in candidates))
                 free = [worker for worker in candidates if busy_until[worker] <= clock]

@@ -34,7 +34,7 @@ _GD_CREEP, _NEWTON_CREEP = 1e-3, 1e-5
 """The share of a full step that the default job takes. Once θ settles, a stale gradient would look right."""
 _MOST_NEWTON_COEFFICIENTS = 256
 """Beyond this, the Hessians of an endless job would fill the disk."""
-_OWN_LOGS = ("main-node.log", "relay.log", "worker-*.log")
+_OWN_LOGS = ("main-node*.log", "relay.log", "worker-*.log")
 
 
 @dataclass(frozen=True)

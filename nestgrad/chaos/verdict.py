@@ -12,7 +12,7 @@ from nestgrad.chaos.audit import Findings
 from nestgrad.chaos.ledger import CRASH, Incident
 from nestgrad.chaos.memory import Memory
 from nestgrad.chaos.optimum import Optimum
-from nestgrad.chaos.scenario import KINDS
+from nestgrad.chaos.scenario import KINDS, ON_LEADER
 
 EXCUSED = "outage"
 
@@ -58,6 +58,7 @@ def judge(
             "repeated": findings.repeated,
             "unmoved": findings.unmoved,
             "time_s": _spread(round_times_s),
+            "repeated_s": _spread([i.repeated_s for i in incidents if i.fault.kind in ON_LEADER]),
         },
         "error": {
             "worst": _number(findings.worst_error),
@@ -110,6 +111,9 @@ def describe(verdict: dict[str, Any]) -> list[str]:
         facts["queries"] = ", ".join(f"{count} {kind}" for kind, count in rounds["by_query"].items())
     if rounds["time_s"]:
         facts["round time"] = "median {}, p95 {}, max {}".format(*_milliseconds(rounds["time_s"])) + " ms"
+    if rounds["repeated_s"]:
+        repeated = _milliseconds(rounds["repeated_s"])
+        facts["takeovers"] = "median {}, p95 {}, max {} ms of rounds run again".format(*repeated)
     if rounds["checked"]:
         facts["worst error"] = (
             f"{float(error['worst']):.2g} in round {error['round']} (limit {error['limit']:g})"
@@ -131,10 +135,10 @@ def describe(verdict: dict[str, Any]) -> list[str]:
         facts["logs"] = verdict["out"]
     lines += [f"{name:<13}{value}" for name, value in facts.items()]
     if verdict["recovery"]:
-        row = "{:<13}{:>7}   {:>7}{:>7}{:>7}   {:>7}{:>7}{:>7}"
+        row = "{:<17}{:>6}   {:>7}{:>7}{:>7}   {:>7}{:>7}{:>7}"
         lines += [
             "",
-            f"{'':<23}{'gap in rounds (ms)':>21}   {'back at work (ms)':>21}",
+            f"{'':<26}{'gap in rounds (ms)':>21}   {'back at work (ms)':>21}",
             row.format("recovery", "faults", *("median", "p95", "max") * 2),
         ]
         for name, times in verdict["recovery"].items():

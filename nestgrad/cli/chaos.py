@@ -72,6 +72,8 @@ _JOB_PARAMETERS = _parameters(job_options(workers=6, verify="final"))
 @click.command(params=list(_JOB_PARAMETERS))
 @click.argument("data", default=_SAMPLE, envvar="NESTGRAD_DATA")
 @option("--spares", type=click.IntRange(0, 256), default=0, help="Workers to start beyond --workers.")
+@option("--standby", is_flag=True, help="Start two main nodes, of which one stands by.")
+@option("--lease-timeout", type=click.FloatRange(0.1, 3600), metavar="SECONDS", help="As for `mainnode`.")
 @option("--zones", type=click.IntRange(0, 256), default=0, help="Deal the workers out to so many zones.")
 @option(
     "--scheme",
@@ -193,6 +195,8 @@ def _trial(
     reading = tuple(_arguments((p for p in _JOB_PARAMETERS if p.name not in own), values))
     layout = {
         "spares": values["spares"],
+        "standby": values["standby"],
+        "lease_timeout_s": values["lease_timeout"],
         "zones": min(values["zones"], settings.workers),
         "workers_read": values.get("read_by") == "workers",
     }
@@ -200,7 +204,7 @@ def _trial(
     return Trial(
         job,
         data_options_from(values),
-        plan(scenario, job.all_workers, settings.tolerance, settings.seed, job.zones),
+        plan(scenario, job.all_workers, settings.tolerance, settings.seed, job.zones, job.standby),
         Limits(values["stall_timeout"], values["rejoin_timeout"]),
         values["max_growth"],
         creeps=is_endless and "learning_rate" not in given,

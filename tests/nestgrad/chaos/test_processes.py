@@ -10,6 +10,7 @@ import pytest
 from tests.nestgrad.chaos.runs import (
     EVERY_KIND_ONCE,
     LONG_PAUSE,
+    TAKEOVERS,
     chaos,
     chaos_after_first_fault,
     write_scenario,
@@ -48,6 +49,14 @@ def is_gone(process):
     with contextlib.suppress(psutil.NoSuchProcess):
         return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
     return True
+
+
+def test_a_standby_takes_over_and_the_run_reaches_the_optimum(tmp_path, table):
+    scenario = write_scenario(tmp_path, *TAKEOVERS)
+    verdict = chaos(*table, "--scenario", scenario, "--workers=1", "--standby", "--lease-timeout=2")
+    assert verdict["faults"]["by_kind"] == {"kill-leader": 1, "pause-leader": 1}
+    assert verdict["model"]["converged"]
+    assert verdict["rounds"]["repeated_s"] is not None
 
 
 def test_the_cluster_survives_every_kind_of_fault(tmp_path, table):

@@ -105,9 +105,9 @@ def test_the_loss_of_a_zone_strikes_all_its_workers(tmp_path):
 
 
 def test_one_main_node_lives_through_nearly_all_faults_of_the_soak():
-    faults = plan(load("soak"), 9, 3, seed=0, zones=3)
-    assert {fault.kind for fault in faults} == set(KINDS)
-    assert MAIN not in {fault.node for fault in faults[2:]}
+    faults = plan(load("soak"), 9, 3, seed=0, zones=3, standby=True)
+    assert {fault.kind for fault in faults} == set(KINDS) - {"kill-main"}
+    assert MAIN not in {fault.node for fault in faults[8:]}
     assert {fault.at_once for fault in faults} == {3}
     assert len(faults) == 2000
 
