@@ -15,10 +15,9 @@ from nestcore.errors import InputError
 from nestcore.limits import MAX_FEATURE_VALUE, MAX_PARAMETERS, within
 from nestcore.losses.kernel import theta_shape
 from nestcore.matrices.coded import CodedMatrix
-from nestcore.wire.data_codec import Parcel
-from nestdata.intake.segment_files import Extent, SegmentFiles
-from nestdata.intake.summary import Summary
-from nestdata.intake.threads import in_threads
+from nestcore.threads import in_threads
+from nestdata.intake.spool import Extent, SegmentFiles, read_rows
+from nestdata.intake.summary import RowSummary
 
 from .dataset import Dataset
 from .folders import private_folder
@@ -39,6 +38,7 @@ def load_arrays(
     offsets: Floats | None = None,
     folds: NDArray[np.int32] | None = None,
     most_chunks: int = MOST_CHUNKS,
+    clusters: NDArray[np.int32] | None = None,
 ) -> Iterator[Dataset]:
     """X is dense or sparse, of any real type. With no classes, the labels are quantities."""
     rows, features = X.shape
@@ -49,26 +49,32 @@ def load_arrays(
             f"and the limit is {MAX_PARAMETERS:,}"
         )
     matrix = np.asarray(X) if isinstance(X, np.ndarray) else X if isinstance(X, CodedMatrix) else X.tocsr()
-    whole = Batch(matrix, np.asarray(labels, np.int32 if classes else np.float64), weights, offsets, folds)
+    whole = Batch(
+        matrix, np.asarray(labels, np.int32 if classes else np.float64), weights, offsets, folds, clusters
+    )
     step = max(1, _PIECE_VALUES * rows // max(1, matrix.size))
     neighbours = server.data.neighbours
-    new_summary = partial(Summary, rows, features, classes, most_chunks, hashes=not neighbours)
+    new_summary = partial(RowSummary.empty, rows, features, classes, most_chunks)
     with contextlib.ExitStack() as stack:
         folder = neighbours.folder if neighbours else stack.enter_context(private_folder())
         files = SegmentFiles(folder)
         stack.callback(files.delete)
 
-        def store(start: int) -> tuple[Extent, Parcel]:
+        def store(start: int) -> tuple[Extent, RowSummary]:
             summary = new_summary()
             segments = segments_of(_canonical(whole.between(start, start + step)), classes)
-            return files.append(_counted(segments, start, summary), classes), summary.to_parcel()
+            return files.append(_counted(segments, start, summary, not neighbours)), summary
 
         total, extents = new_summary(), []
-        for extent, parcel in in_threads(store, range(0, rows, step)):
+        for extent, summary in in_threads(store, range(0, rows, step)):
             extents.append(extent)
-            total.add_parcel(parcel)
+            total.merge(summary)
         is_plain = bool(classes) and offsets is None and folds is None
-        yield Dataset.on_disk(total, extents, ["spool"] if neighbours else ["spool", "main node"], is_plain)
+        directions: dict[str, object] = {"mapped": extents} | ({} if neighbours else {"main node": None})
+        groups = 0 if clusters is None else int(clusters.max()) + 1
+        yield Dataset(
+            total, partial(read_rows, extents, features, classes), directions, is_plain, clusters=groups
+        )
 
 
 def _canonical(batch: Batch) -> Batch:
@@ -81,7 +87,7 @@ def _canonical(batch: Batch) -> Batch:
     return replace(batch, features=matrix)
 
 
-def _counted(segments: Iterator[Batch], first_row: int, summary: Summary) -> Iterator[Batch]:
+def _counted(segments: Iterator[Batch], first_row: int, summary: RowSummary, hashed: bool) -> Iterator[Batch]:
     """Checks and sums each segment on its way to the file, while it is in the processor's cache."""
     for segment in segments:
         numbers = segment.features.numbers if isinstance(segment.features, CodedMatrix) else segment.features
@@ -91,6 +97,6 @@ def _counted(segments: Iterator[Batch], first_row: int, summary: Summary) -> Ite
                 raise InputError(f"X has a value beyond {MAX_FEATURE_VALUE:g} in size: rescale that feature")
             value = "NaN" if np.isnan(values).any() else "infinity"
             raise InputError(f"Input X contains {value}: fill in or remove those values")
-        summary.add(segment, first_row)
+        summary.add(segment, first_row, hashed)
         first_row += segment.rows
         yield segment

@@ -2,87 +2,64 @@
 
 import contextlib
 import zlib
-from collections.abc import Callable, Collection, Iterator, Sequence
-from functools import partial
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Collection, Iterator
+from typing import Protocol
 
 import numpy as np
 
 from nestcore.batch import Batch
 from nestcore.chunks import without_codes
 from nestcore.errors import InputError
-from nestcore.wire.data_codec import Parcel
 from nestdata.intake.checksum import checksum, checksum_of_keys, rows_changed
-from nestdata.intake.segment_files import Extent, read_rows
-from nestdata.intake.summary import Summary
+from nestdata.intake.summary import RowSummary
 
-if TYPE_CHECKING:
-    from .service import DataService
+
+class _Service(Protocol):
+    def offer(self, dataset: "Dataset | None") -> None: ...
 
 
 class Dataset:
     def __init__(
         self,
-        summary: Summary,
+        summary: RowSummary,
         read: Callable[[int, int], Iterator[Batch]],
-        ways: Parcel,
+        directions: dict[str, object],
         is_plain: bool,
         derived: Collection[str] = (),
+        files: str | None = None,
+        clusters: int = 0,
     ) -> None:
-        """`read` gives the rows of a run of chunks in this process, and `ways` tells workers their sources.
+        """`directions` has what each of the workers' sources needs, by its name and the best first.
 
         Rows are plain if they have classes, and neither offsets nor folds. `derived` names the arrays that
         hold numbers computed from sums over all rows, whose last digit depends on the order of summation.
+        `files` names the user's data, if `read` parses that again.
         """
         if not summary.moments.total_weight > 0:
             raise InputError("every row has weight zero, so there is nothing to train on")
         self.rows, self.features, self.classes = summary.rows, summary.features, summary.classes
         self.size, self.moments, self.fingerprint = summary.size, summary.moments, summary.fingerprint
-        self.read, self.ways, self._derived = read, ways, derived
+        self.directions, self._read, self._derived, self._files = directions, read, derived, files
+        self.clusters = clusters
+        """How many groups of correlated rows there are, or 0."""
         self.name = self.fingerprint.rpartition(":")[2]
         self.chunks = summary.chunks({"dataset": self.name})
-        self.requires = frozenset(() if is_plain and "main node" in ways else ("chunks",))
+        self.requires = frozenset(() if is_plain and "main node" in directions else ("chunks",))
+        self.requires |= {"clusters"} if clusters else set()
         """The abilities that a worker needs to load these chunks."""
 
-    @classmethod
-    def on_disk(
-        cls,
-        summary: Summary,
-        extents: Sequence[Extent],
-        sources: Sequence[str],
-        is_plain: bool,
-        derived: Collection[str] = (),
-    ) -> "Dataset":
-        """`sources` are "spool", "main node" or both."""
-        ways = {name: {"extents": extents} if name == "spool" else {} for name in sources}
-        read = partial(read_rows, extents, summary.features, summary.classes)
-        return cls(summary, read, ways, is_plain, derived)
-
-    @classmethod
-    def in_files(
-        cls,
-        name: str,
-        summary: Summary,
-        read: Callable[[int, int], Iterator[Batch]],
-        ways: Parcel,
-        is_plain: bool,
-        derived: Collection[str] = (),
-    ) -> "Dataset":
-        """`read` parses the user's files again, so what it gives is checked against the chunks' keys."""
-
-        def read_checked(start: int, stop: int) -> Iterator[Batch]:
-            missing = checksum_of_keys(c.key for c in dataset.chunks if start <= c.first_row < stop)
-            for batch in read(start, stop):
+    def read(self, start: int, stop: int) -> Iterator[Batch]:
+        """The rows of some neighbouring chunks. What is parsed again is checked against their keys."""
+        missing = checksum_of_keys(c.key for c in self.chunks if self._files and start <= c.first_row < stop)
+        for batch in self._read(start, stop):
+            if self._files:
                 missing, start = missing - checksum([batch], start), start + batch.rows
-                yield batch
-            if missing % 2**64:
-                raise rows_changed(name)
-
-        dataset = cls(summary, read_checked, ways, is_plain, derived)
-        return dataset
+            yield batch
+        if self._files and missing % 2**64:
+            raise rows_changed(self._files)
 
     @contextlib.contextmanager
-    def offered(self, service: "DataService") -> Iterator[None]:
+    def offered(self, service: "_Service") -> Iterator[None]:
         """Workers can load the chunks meanwhile."""
         service.offer(self)
         try:

@@ -16,10 +16,10 @@ from nestcore.errors import NestgradError, ProtocolError
 from nestcore.messages import Chunk, Shard
 from nestcore.wire import cluster_pb2, data_pb2
 from nestcore.wire.codec import SERVICE, parse
-from nestcore.wire.data_codec import DATA_SERVICE, pack
+from nestcore.wire.data_codec import DATA_SERVICE, SCAN_FORMAT, pack
 
 from .dataset import Dataset
-from .errands import Dispatcher
+from .dispatcher import Dispatcher
 
 FRAME_BYTES = 256 * 1024
 
@@ -44,7 +44,7 @@ class _Offer:
 
     def __init__(self, dataset: Dataset) -> None:
         self.dataset = dataset
-        self.directions = data_pb2.FetchDirectionsResponse(ways=pack(dataset.ways)).SerializeToString()
+        self.directions = pack(dataset.directions)
         self.shards: dict[tuple[int, int], asyncio.Future[Shard]] = {}
         self.rows_by_digest: dict[str, tuple[int, int]] = {}
 
@@ -88,7 +88,7 @@ class DataService:
         calls: dict[str, Any] = {
             "FetchDirections": unary(self._call(self._fetch_directions, data_pb2.FetchDirectionsRequest)),
             "FetchRows": stream(self._call(self._fetch_rows, data_pb2.FetchRowsRequest)),
-            "RunErrands": grpc.stream_stream_rpc_method_handler(self._run_errands),
+            "RunErrands": grpc.stream_stream_rpc_method_handler(self._attend),
         }
         return [
             grpc.method_handlers_generic_handler(SERVICE, shards),
@@ -142,7 +142,9 @@ class DataService:
             self._fail(error)
 
     async def _fetch_directions(self, request: Any, offer: _Offer, context: Any) -> bytes:
-        return offer.directions
+        # Another release may read cells or segments otherwise, so its workers are always sent their rows.
+        directions = offer.directions if request.scan_format == SCAN_FORMAT else pack({"main node": {}})
+        return bytes(data_pb2.FetchDirectionsResponse(ways=directions).SerializeToString())
 
     async def _fetch_rows(self, request: Any, offer: _Offer, context: Any) -> None:
         start, stop = request.first_row, request.first_row + request.rows
@@ -166,7 +168,7 @@ class DataService:
             await context.write(wrap(frame).SerializeToString())
             self.bytes_served += len(frame)
 
-    async def _run_errands(self, requests: Any, context: Any) -> None:
+    async def _attend(self, requests: Any, context: Any) -> None:
         try:
             if self._admits(context):
                 await self.dispatcher.attend(context)

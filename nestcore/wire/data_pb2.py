@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18nestcore/wire/data.proto\x12\x0bnestgrad.v1\")\n\x16\x46\x65tchDirectionsRequest\x12\x0f\n\x07\x64\x61taset\x18\x01 \x01(\t\"\'\n\x17\x46\x65tchDirectionsResponse\x12\x0c\n\x04ways\x18\x01 \x01(\x0c\"c\n\x10\x46\x65tchRowsRequest\x12\x0f\n\x07\x64\x61taset\x18\x01 \x01(\t\x12\x11\n\tfirst_row\x18\x02 \x01(\x04\x12\x0c\n\x04rows\x18\x03 \x01(\x04\x12\x0e\n\x06offset\x18\x04 \x01(\x04\x12\r\n\x05\x63odes\x18\x05 \x01(\x08\"!\n\x11\x46\x65tchRowsResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"\xa2\x01\n\x11RunErrandsRequest\x12#\n\x05offer\x18\x01 \x01(\x0b\x32\x12.nestgrad.v1.OfferH\x00\x12\x10\n\x06\x61nswer\x18\x02 \x01(\x0cH\x00\x12#\n\x05\x66\x61ult\x18\x03 \x01(\x0b\x32\x12.nestgrad.v1.FaultH\x00\x12)\n\x08obstacle\x18\x04 \x01(\x0b\x32\x15.nestgrad.v1.ObstacleH\x00\x42\x06\n\x04\x62ody\"$\n\x05Offer\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05reads\x18\x02 \x01(\x08\"&\n\x05\x46\x61ult\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\"-\n\x08Obstacle\x12\x0f\n\x07message\x18\x01 \x01(\t\x12\x10\n\x08may_pass\x18\x02 \x01(\x08\"3\n\x12RunErrandsResponse\x12\r\n\x05\x62rief\x18\x01 \x01(\x0c\x12\x0e\n\x06\x65rrand\x18\x02 \x01(\x0c\x32\x8c\x02\n\x0b\x44\x61taService\x12\\\n\x0f\x46\x65tchDirections\x12#.nestgrad.v1.FetchDirectionsRequest\x1a$.nestgrad.v1.FetchDirectionsResponse\x12L\n\tFetchRows\x12\x1d.nestgrad.v1.FetchRowsRequest\x1a\x1e.nestgrad.v1.FetchRowsResponse0\x01\x12Q\n\nRunErrands\x12\x1e.nestgrad.v1.RunErrandsRequest\x1a\x1f.nestgrad.v1.RunErrandsResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18nestcore/wire/data.proto\x12\x0bnestgrad.v1\">\n\x16\x46\x65tchDirectionsRequest\x12\x0f\n\x07\x64\x61taset\x18\x01 \x01(\t\x12\x13\n\x0bscan_format\x18\x02 \x01(\r\"\'\n\x17\x46\x65tchDirectionsResponse\x12\x0c\n\x04ways\x18\x01 \x01(\x0c\"c\n\x10\x46\x65tchRowsRequest\x12\x0f\n\x07\x64\x61taset\x18\x01 \x01(\t\x12\x11\n\tfirst_row\x18\x02 \x01(\x04\x12\x0c\n\x04rows\x18\x03 \x01(\x04\x12\x0e\n\x06offset\x18\x04 \x01(\x04\x12\r\n\x05\x63odes\x18\x05 \x01(\x08\"!\n\x11\x46\x65tchRowsResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"\xa2\x01\n\x11RunErrandsRequest\x12#\n\x05offer\x18\x01 \x01(\x0b\x32\x12.nestgrad.v1.OfferH\x00\x12\x10\n\x06\x61nswer\x18\x02 \x01(\x0cH\x00\x12#\n\x05\x66\x61ult\x18\x03 \x01(\x0b\x32\x12.nestgrad.v1.FaultH\x00\x12)\n\x08obstacle\x18\x04 \x01(\x0b\x32\x15.nestgrad.v1.ObstacleH\x00\x42\x06\n\x04\x62ody\"9\n\x05Offer\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05reads\x18\x02 \x01(\x08\x12\x13\n\x0bscan_format\x18\x03 \x01(\r\"&\n\x05\x46\x61ult\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\"-\n\x08Obstacle\x12\x0f\n\x07message\x18\x01 \x01(\t\x12\x10\n\x08may_pass\x18\x02 \x01(\x08\"P\n\x12RunErrandsResponse\x12\r\n\x05\x62rief\x18\x01 \x01(\x0c\x12\x0e\n\x06\x65rrand\x18\x02 \x01(\x0c\x12\x0c\n\x04kind\x18\x03 \x01(\t\x12\r\n\x05share\x18\x04 \x01(\r2\x8c\x02\n\x0b\x44\x61taService\x12\\\n\x0f\x46\x65tchDirections\x12#.nestgrad.v1.FetchDirectionsRequest\x1a$.nestgrad.v1.FetchDirectionsResponse\x12L\n\tFetchRows\x12\x1d.nestgrad.v1.FetchRowsRequest\x1a\x1e.nestgrad.v1.FetchRowsResponse0\x01\x12Q\n\nRunErrands\x12\x1e.nestgrad.v1.RunErrandsRequest\x1a\x1f.nestgrad.v1.RunErrandsResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,23 +32,23 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'nestcore.wire.data_pb2', _g
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_FETCHDIRECTIONSREQUEST']._serialized_start=41
-  _globals['_FETCHDIRECTIONSREQUEST']._serialized_end=82
-  _globals['_FETCHDIRECTIONSRESPONSE']._serialized_start=84
-  _globals['_FETCHDIRECTIONSRESPONSE']._serialized_end=123
-  _globals['_FETCHROWSREQUEST']._serialized_start=125
-  _globals['_FETCHROWSREQUEST']._serialized_end=224
-  _globals['_FETCHROWSRESPONSE']._serialized_start=226
-  _globals['_FETCHROWSRESPONSE']._serialized_end=259
-  _globals['_RUNERRANDSREQUEST']._serialized_start=262
-  _globals['_RUNERRANDSREQUEST']._serialized_end=424
-  _globals['_OFFER']._serialized_start=426
-  _globals['_OFFER']._serialized_end=462
-  _globals['_FAULT']._serialized_start=464
-  _globals['_FAULT']._serialized_end=502
-  _globals['_OBSTACLE']._serialized_start=504
-  _globals['_OBSTACLE']._serialized_end=549
-  _globals['_RUNERRANDSRESPONSE']._serialized_start=551
-  _globals['_RUNERRANDSRESPONSE']._serialized_end=602
-  _globals['_DATASERVICE']._serialized_start=605
-  _globals['_DATASERVICE']._serialized_end=873
+  _globals['_FETCHDIRECTIONSREQUEST']._serialized_end=103
+  _globals['_FETCHDIRECTIONSRESPONSE']._serialized_start=105
+  _globals['_FETCHDIRECTIONSRESPONSE']._serialized_end=144
+  _globals['_FETCHROWSREQUEST']._serialized_start=146
+  _globals['_FETCHROWSREQUEST']._serialized_end=245
+  _globals['_FETCHROWSRESPONSE']._serialized_start=247
+  _globals['_FETCHROWSRESPONSE']._serialized_end=280
+  _globals['_RUNERRANDSREQUEST']._serialized_start=283
+  _globals['_RUNERRANDSREQUEST']._serialized_end=445
+  _globals['_OFFER']._serialized_start=447
+  _globals['_OFFER']._serialized_end=504
+  _globals['_FAULT']._serialized_start=506
+  _globals['_FAULT']._serialized_end=544
+  _globals['_OBSTACLE']._serialized_start=546
+  _globals['_OBSTACLE']._serialized_end=591
+  _globals['_RUNERRANDSRESPONSE']._serialized_start=593
+  _globals['_RUNERRANDSRESPONSE']._serialized_end=673
+  _globals['_DATASERVICE']._serialized_start=676
+  _globals['_DATASERVICE']._serialized_end=944
 # @@protoc_insertion_point(module_scope)

@@ -6,10 +6,12 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class FetchDirectionsRequest(_message.Message):
-    __slots__ = ("dataset",)
+    __slots__ = ("dataset", "scan_format")
     DATASET_FIELD_NUMBER: _ClassVar[int]
+    SCAN_FORMAT_FIELD_NUMBER: _ClassVar[int]
     dataset: str
-    def __init__(self, dataset: _Optional[str] = ...) -> None: ...
+    scan_format: int
+    def __init__(self, dataset: _Optional[str] = ..., scan_format: _Optional[int] = ...) -> None: ...
 
 class FetchDirectionsResponse(_message.Message):
     __slots__ = ("ways",)
@@ -50,12 +52,14 @@ class RunErrandsRequest(_message.Message):
     def __init__(self, offer: _Optional[_Union[Offer, _Mapping]] = ..., answer: _Optional[bytes] = ..., fault: _Optional[_Union[Fault, _Mapping]] = ..., obstacle: _Optional[_Union[Obstacle, _Mapping]] = ...) -> None: ...
 
 class Offer(_message.Message):
-    __slots__ = ("name", "reads")
+    __slots__ = ("name", "reads", "scan_format")
     NAME_FIELD_NUMBER: _ClassVar[int]
     READS_FIELD_NUMBER: _ClassVar[int]
+    SCAN_FORMAT_FIELD_NUMBER: _ClassVar[int]
     name: str
     reads: bool
-    def __init__(self, name: _Optional[str] = ..., reads: _Optional[bool] = ...) -> None: ...
+    scan_format: int
+    def __init__(self, name: _Optional[str] = ..., reads: _Optional[bool] = ..., scan_format: _Optional[int] = ...) -> None: ...
 
 class Fault(_message.Message):
     __slots__ = ("kind", "message")
@@ -74,9 +78,13 @@ class Obstacle(_message.Message):
     def __init__(self, message: _Optional[str] = ..., may_pass: _Optional[bool] = ...) -> None: ...
 
 class RunErrandsResponse(_message.Message):
-    __slots__ = ("brief", "errand")
+    __slots__ = ("brief", "errand", "kind", "share")
     BRIEF_FIELD_NUMBER: _ClassVar[int]
     ERRAND_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    SHARE_FIELD_NUMBER: _ClassVar[int]
     brief: bytes
     errand: bytes
-    def __init__(self, brief: _Optional[bytes] = ..., errand: _Optional[bytes] = ...) -> None: ...
+    kind: str
+    share: int
+    def __init__(self, brief: _Optional[bytes] = ..., errand: _Optional[bytes] = ..., kind: _Optional[str] = ..., share: _Optional[int] = ...) -> None: ...

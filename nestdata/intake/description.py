@@ -2,28 +2,31 @@
 
 import numpy as np
 
-from nestcore.batch import Floats
 from nestcore.notes import Note, warning
 from nestcore.wording import counted, joined, listed, quoted
-from nestdata.encoding.features import Encoding, IndexedEncoding, TableEncoding
+from nestdata.encoding.exposure import unexposed_note
+from nestdata.encoding.features import IndexedEncoding, TableEncoding
 from nestdata.encoding.levels import lookalikes
-from nestdata.intake.scan import Scan
+from nestdata.formats.sources import Manifest
+from nestdata.intake.merge import Merged
+from nestdata.intake.parsing import Schema
+from nestdata.intake.profile import Profile
 from nestdata.intake.tally import Tally
 
 _SHOWN = 12
 _MANY_LEVELS = 1_000
 
 
-def describe(scan: Scan, tally: Tally, encoding: Encoding, class_weights: Floats | None) -> list[Note]:
-    inputs, files = encoding.inputs, scan.plan.files
-    spellings = scan.classes.spellings if scan.classes else []
-    kind = scan.plan.header.kind + (f", {files:,} files" if files > 1 else "")
+def describe(source: str, manifest: Manifest, profile: Profile, merged: Merged) -> list[Note]:
+    encoding, class_weights, tally = merged.encode.encoding, merged.encode.class_weights, merged.tally
+    inputs, spellings = encoding.inputs, encoding.spellings
+    kind = manifest.header.kind + (f", {manifest.files:,} files" if manifest.files > 1 else "")
     if isinstance(inputs, IndexedEncoding) and inputs.index_base is not None:
         kind += f", indices from {inputs.index_base}"
     sizes = [counted(tally.rows, "row"), counted(inputs.width, "feature")]
     sizes += [counted(len(spellings), "class")] if spellings else []
-    notes = [Note(f"{scan.name} ({kind}): {', '.join(sizes)}, {'sparse' if inputs.is_sparse else 'dense'}")]
-    notes += [Note(f"{file}: {note}") for note, file in list(scan.notes.items())[:_SHOWN]]
+    notes = [Note(f"{source} ({kind}): {', '.join(sizes)}, {'sparse' if inputs.is_sparse else 'dense'}")]
+    notes += [*manifest.notes, *profile.notes]
     shares = [
         f"{quoted(name)} ({rows:,})" for name, rows in zip(spellings[:_SHOWN], tally.class_rows, strict=False)
     ]
@@ -34,10 +37,14 @@ def describe(scan: Scan, tally: Tally, encoding: Encoding, class_weights: Floats
     if lone := [name for name, rows in zip(spellings, tally.class_rows, strict=False) if rows == 1]:
         notes.append(warning(f"check the labels: only one row has {listed(lone)}"))
     if isinstance(inputs, TableEncoding):
-        notes += _columns(scan, tally, inputs)
-    notes += scan.verdict.notes
+        notes += _columns(profile.schema, tally, inputs)
+    notes += profile.verdict.notes
     if encoding.offset_column:
         notes.append(Note(f"offset: {quoted(encoding.offset_column)}"))
+    if encoding.exposure_column:
+        notes.append(Note(f"exposure: {quoted(encoding.exposure_column)}"))
+    if unexposed := sum(findings.unexposed for findings in profile.findings):
+        notes.append(unexposed_note(unexposed))
     if encoding.weight_column:
         notes.append(Note(f"sample weights: {quoted(encoding.weight_column)}"))
     if class_weights is not None:
@@ -46,11 +53,13 @@ def describe(scan: Scan, tally: Tally, encoding: Encoding, class_weights: Floats
             for name, weight in zip(spellings[:_SHOWN], class_weights, strict=False)
         ]
         notes.append(Note(f"class weights: {joined(shown, len(spellings))}"))
+    if merged.held_out_rows:
+        notes.append(Note(f"validation: {counted(merged.held_out_rows, 'further row')}, held out"))
     return notes
 
 
-def _columns(scan: Scan, tally: Tally, table: TableEncoding) -> list[Note]:
-    names, numeric, roles = scan.plan.header.names, scan.reading.kinds.numeric, scan.reading.roles
+def _columns(schema: Schema, tally: Tally, table: TableEncoding) -> list[Note]:
+    names, numeric, roles = schema.header.names, schema.kinds.numeric, schema.roles
     notes = []
     if numbers := [column.name for column in table.columns if column.levels is None]:
         notes.append(Note(f"{counted(len(numbers), 'numeric column')}: {listed(numbers, _SHOWN)}"))

@@ -1,6 +1,6 @@
 """Chooses the validation rows and the folds: the same share of every class, however the data is cut.
 
-A row's lot depends only on the seed, its class, and how many rows of that class come before it. Labels that
+A row's draw depends only on the seed, its class, and how many rows of that class come before it. Labels that
 are quantities count as one class.
 """
 
@@ -11,12 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nestdata.intake.reader import MisfitError
+
 _RUN = 4096
 """The rows of a class are shuffled a run at a time, so memory does not grow with the data."""
-
-
-class MisfitError(Exception):
-    """A piece holds other rows than when it was scanned."""
 
 
 def held_out_count(rows: int, fraction: float) -> int:
@@ -24,29 +22,29 @@ def held_out_count(rows: int, fraction: float) -> int:
     return min(round(rows * fraction), rows - 1)
 
 
-class Lots:
-    """Deals a lot to each row of a pass that begins after `before` rows of each class."""
+class Draws:
+    """Draws a number for each row of a pass that begins after `before` rows of each class."""
 
     def __init__(self, of_run: Callable[[int, int], NDArray[Any]], before: Sequence[int]) -> None:
         self._of_run = of_run
-        self._dealt = list(before)
+        self._drawn = list(before)
         self._last: dict[int, tuple[int, NDArray[Any]]] = {}
 
-    def deal(self, classes: NDArray[np.int32]) -> NDArray[np.int32]:
+    def draw(self, classes: NDArray[np.int32]) -> NDArray[np.int32]:
         by_class = []
         for at, count in enumerate(np.bincount(classes).tolist()):
             while count:
-                run, used = divmod(self._dealt[at], _RUN)
+                run, used = divmod(self._drawn[at], _RUN)
                 if self._last.get(at, (-1,))[0] != run:
                     self._last[at] = run, self._of_run(at, run)
-                if not len(lots := self._last[at][1][used : used + count]):
+                if not len(draws := self._last[at][1][used : used + count]):
                     raise MisfitError("more rows than the scan found")
-                by_class.append(lots)
-                self._dealt[at] += len(lots)
-                count -= len(lots)
-        dealt = np.empty(len(classes), np.int32)
-        dealt[np.argsort(classes, kind="stable")] = np.concatenate(by_class)
-        return dealt
+                by_class.append(draws)
+                self._drawn[at] += len(draws)
+                count -= len(draws)
+        drawn = np.empty(len(classes), np.int32)
+        drawn[np.argsort(classes, kind="stable")] = np.concatenate(by_class)
+        return drawn
 
 
 class Holdout:
@@ -59,9 +57,9 @@ class Holdout:
         """Of each class's generator at the start of each run so far, since it cannot skip ahead."""
         self._lock = threading.Lock()
 
-    def after(self, before: Sequence[int]) -> Lots:
-        """A row is held out if its lot is 1."""
-        return Lots(self._flags, before)
+    def after(self, before: Sequence[int]) -> Draws:
+        """A row is held out if its draw is 1."""
+        return Draws(self._flags, before)
 
     def _flags(self, at: int, run: int) -> NDArray[np.bool_]:
         rows, generator, states = self._class_rows[at], self._generators[at], self._states[at]
@@ -77,7 +75,7 @@ class Holdout:
         return order < held * stop // rows - held * start // rows
 
 
-def fold_lots(class_rows: Sequence[int], folds: int, seed: int, before: Sequence[int]) -> Lots:
+def fold_draws(class_rows: Sequence[int], folds: int, seed: int, before: Sequence[int]) -> Draws:
     """Folds differ by at most one row, in all and in each class."""
 
     def of_run(at: int, run: int) -> NDArray[np.int64]:
@@ -85,4 +83,4 @@ def fold_lots(class_rows: Sequence[int], folds: int, seed: int, before: Sequence
         turns = sum(class_rows[:at]) + np.arange(start, stop)
         return np.random.default_rng([seed % 2**64, at, run, folds]).permutation(turns % folds)
 
-    return Lots(of_run, before)
+    return Draws(of_run, before)

@@ -1,139 +1,93 @@
-"""Sums over the training rows, and the encoding and class weights that follow from them."""
+"""Sums over the training rows, from which the fill values and the class weights follow."""
 
-from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nestcore.batch import Batch, Floats
-from nestcore.errors import InputError
-from nestcore.limits import MAX_ROW_WEIGHT
-from nestcore.wording import listed, quoted
-from nestdata import limits
-from nestdata.encoding.features import Column
-from nestdata.encoding.labels import Classes
-from nestdata.encoding.levels import in_order
-from nestdata.encoding.spelling import tidy
-from nestdata.intake.parsing import Legend, Reading, strata
+from nestdata.intake.parsing import Schema, numbers_and_codes, strata
 
 
-class PieceTally:
-    """Of one piece, in that piece's codes."""
+@dataclass(frozen=True)
+class BlockTally:
+    """Blocks are reported apart, so that the sums over all of them do not depend on the cut."""
 
-    def __init__(self, reading: Reading) -> None:
-        numeric = len(reading.kinds.numeric)
-        self._by_label = np.zeros((3, limits.MAX_CLASSES))
-        """Rows, their total weight, and the heaviest."""
-        self._sums, self._gaps = np.zeros(numeric), np.zeros(numeric, np.int64)
-        self._counts_rows = np.ones(numeric, np.bool_)
-        self._seen = [np.zeros(0, np.int64) for _ in reading.kinds.text]
+    rows: NDArray[np.int64]
+    weights: Floats
+    heaviest: Floats
+    """These three are by the piece's codes of the labels, and the others by numeric column."""
+    sums: Floats
+    gaps: NDArray[np.int64]
+    counts_rows: NDArray[np.bool_]
+    """Whether the column goes up by one from row to row."""
 
-    def add(self, batch: Batch) -> Batch:
-        labels, (rows, totals, heaviest) = strata(batch), self._by_label
-        rows += np.bincount(labels, minlength=len(rows))
-        totals += np.bincount(labels, batch.weights, minlength=len(rows))
-        np.maximum.at(heaviest, labels, 1.0 if batch.weights is None else batch.weights)
-        if batch.is_sparse:
-            return batch
-        numbers = batch.features[:, : len(self._sums)]
-        sums = numbers.sum(axis=0)
+    @classmethod
+    def of(cls, block: Batch) -> "BlockTally":
+        labels = strata(block)
+        rows = np.bincount(labels)
+        weights, heaviest = rows.astype(np.float64), (rows > 0).astype(np.float64)
+        if block.weights is not None:
+            weights, heaviest = np.bincount(labels, block.weights).astype(np.float64), np.zeros(len(rows))
+            np.maximum.at(heaviest, labels, block.weights)
+        numbers = np.zeros((0, 0)) if block.is_sparse else numbers_and_codes(block)[0]
+        sums, gaps = numbers.sum(axis=0), np.zeros(numbers.shape[1], np.int64)
         if (gappy := np.isnan(sums)).any():
-            self._gaps[gappy] += np.isnan(numbers[:, gappy]).sum(axis=0)
+            gaps[gappy] = np.isnan(numbers[:, gappy]).sum(axis=0)
             sums[gappy] = np.nansum(numbers[:, gappy], axis=0)
-        self._sums += sums
-        self._counts_rows &= (np.diff(numbers[:64], axis=0) == 1).all(axis=0)
-        for index, codes in enumerate(batch.features[:, len(self._sums) :].T):
-            counts = np.bincount(codes.astype(np.intp), minlength=len(self._seen[index]))
-            counts[: len(self._seen[index])] += self._seen[index]
-            self._seen[index] = counts
-        return batch
+        return cls(rows, weights, heaviest, sums, gaps, np.all(np.diff(numbers[:64], axis=0) == 1, axis=0))
 
-    def to_parcel(self, legend: Legend) -> dict[str, Any]:
-        return {
-            "by_label": self._by_label[:, : len(legend.labels)].copy(),
-            "sums": self._sums,
-            "gaps": self._gaps,
-            "counts_rows": self._counts_rows,
-            "seen": [counts > 0 for counts in self._seen],
-        }
+    def fits(self, schema: Schema, labels: int) -> bool:
+        return (
+            self.rows.shape == self.weights.shape == self.heaviest.shape == (min(self.rows.size, labels),)
+            and self.sums.shape == self.gaps.shape == self.counts_rows.shape == (len(schema.kinds.numeric),)
+            and bool(np.isfinite(np.concatenate([self.weights, self.heaviest, self.sums])).all())
+            and bool((np.concatenate([self.rows, self.weights, self.gaps]) >= 0).all())
+        )
 
 
 class Tally:
     """Of all pieces. Add them in order, so that the sums come out the same whoever reads."""
 
-    def __init__(self, reading: Reading, classes: int) -> None:
-        self._reading = reading
-        numeric = len(reading.kinds.numeric)
-        self.piece_rows: list[list[int]] = []
-        """For each piece, of each class."""
-        self.class_rows = np.zeros(classes, np.int64)
-        self.gaps = np.zeros(numeric, np.int64)
-        """Missing values in each column of numbers."""
-        self.counts_rows = np.ones(numeric, np.bool_)
-        """Whether the column goes up by one from row to row."""
-        self._class_totals, self._heaviest = np.zeros(classes), np.zeros(classes)
-        self._sums = np.zeros(numeric)
-        self._seen: list[set[str]] = [set() for _ in reading.kinds.text]
+    def __init__(self, numeric: int, classes: int) -> None:
+        self.class_rows, self.heaviest = np.zeros(classes, np.int64), np.zeros(classes)
+        self.gaps, self.counts_rows = np.zeros(numeric, np.int64), np.ones(numeric, np.bool_)
+        self._earlier, self._latest = np.zeros(numeric + classes), np.zeros(numeric + classes)
+        """The sums of the columns, and then the weights of the classes."""
+
+    def add(self, blocks: list[BlockTally], classes: NDArray[np.int32], continues: bool) -> None:
+        """`classes` say what the piece's codes stand for.
+
+        A piece that `continues` a row group is summed with it, as release 183e760 did. The last digit of a
+        fill value is part of a checkpoint's fingerprint.
+        """
+        if not continues:
+            self._earlier, self._latest = self._earlier + self._latest, np.zeros(len(self._latest))
+        for block in blocks:
+            own = classes[: len(block.rows)]
+            np.add.at(self.class_rows, own, block.rows)
+            np.maximum.at(self.heaviest, own, block.heaviest)
+            self._latest += np.append(block.sums, np.bincount(own, block.weights, len(self.class_rows)))
+            self.gaps += block.gaps
+            self.counts_rows &= block.counts_rows
 
     @property
     def rows(self) -> int:
         return int(self.class_rows.sum())
 
-    def add(
-        self, parcel: dict[str, Any], classes: NDArray[np.int32], levels: Sequence[Sequence[str]]
-    ) -> None:
-        """`classes` and `levels` say what the piece's codes stand for."""
-        rows, totals, heaviest = parcel["by_label"]
-        self.piece_rows.append(np.bincount(classes, rows, len(self.class_rows)).astype(np.int64).tolist())
-        self.class_rows += self.piece_rows[-1]
-        np.add.at(self._class_totals, classes, totals)
-        np.maximum.at(self._heaviest, classes, heaviest)
-        self._sums += parcel["sums"]
-        self.gaps += parcel["gaps"]
-        self.counts_rows &= parcel["counts_rows"]
-        for seen, texts, flags in zip(self._seen, levels, parcel["seen"], strict=True):
-            seen.update(texts[code] for code in np.flatnonzero(flags).tolist())
+    @property
+    def class_totals(self) -> Floats:
+        return (self._earlier + self._latest)[len(self.gaps) :]
 
     @property
     def has_values(self) -> NDArray[np.bool_]:
         """For each column of numbers. One without any is left out."""
         return self.gaps < self.rows
 
-    def columns(self) -> list[Column]:
-        kinds, names = self._reading.kinds, self._reading.header.names
-        columns = {
-            at: Column(names[at], float(total / (self.rows - gaps)))
-            for at, total, gaps in zip(kinds.numeric, self._sums, self.gaps, strict=True)
-            if gaps < self.rows
-        }
-        for at, seen in zip(kinds.text, self._seen, strict=True):
-            columns[at] = Column(names[at], levels=in_order(seen))
-        return [columns[at] for at in sorted(columns)]
+    @property
+    def sums(self) -> Floats:
+        return (self._earlier + self._latest)[: len(self.gaps)]
 
-    def class_weights(self, classes: Classes) -> Floats | None:
-        spellings, options = classes.spellings, self._reading.options
-        if not self._class_totals.all():
-            raise InputError(
-                f"{self._reading.header.source}: every training row of class "
-                f"{quoted(spellings[self._class_totals.argmin()])} has the weight 0; weigh or remove them"
-            )
-        if not options.class_weight:
-            return None
-        weights = np.ones(len(spellings))
-        with np.errstate(over="ignore"):
-            if isinstance(options.class_weight, str):
-                weights *= self._class_totals.mean() / self._class_totals
-            else:
-                for label, weight in options.class_weight.items():
-                    if (position := classes.position(tidy(str(label)))) is None:
-                        raise InputError(
-                            f"--class-weight: there is no class {quoted(str(label))}; "
-                            f"the classes are {listed(spellings, 20)}"
-                        )
-                    weights[position] = weight
-            if (weights * self._heaviest).max() > MAX_ROW_WEIGHT:
-                raise InputError(
-                    f"--class-weight takes a row's weight past {MAX_ROW_WEIGHT:g}; use smaller ones"
-                )
-        return weights
+    @property
+    def means(self) -> Floats:
+        return self.sums / np.maximum(1, self.rows - self.gaps)

@@ -1,174 +1,168 @@
-"""Training data: scanned and encoded piece by piece, by whichever readers the caller chooses."""
+"""The way from the name of the training data to its encoded rows."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import TypeVar
 
 from nestcore.batch import Batch
 from nestcore.errors import InputError
-from nestcore.limits import MAX_PARAMETERS
 from nestcore.notes import Note
+from nestcore.wire.data_codec import pack
 from nestcore.wording import counted
-from nestdata import limits
-from nestdata.encoding.features import Encoding, IndexedEncoding
-from nestdata.formats.sources import Plan, Source, open_source
+from nestdata.encoding.columns import expected_names
+from nestdata.encoding.features import Encoding
+from nestdata.encoding.remarks import Remarks
+from nestdata.formats.blocks import CutError, Names
+from nestdata.formats.sources import Manifest, Source, open_source
 from nestdata.intake.description import describe
-from nestdata.intake.readers import LocalReaders, Progress, Readers, in_order, make_brief, make_errands
-from nestdata.intake.recipe import Parcel, encoding_to_json
-from nestdata.intake.scan import ChooseReaders, Scan, scan, with_plan
-from nestdata.intake.segment_files import Extent, SegmentFiles, read_rows
-from nestdata.intake.summary import Summary
-from nestdata.intake.tally import Tally
+from nestdata.intake.encode import EncodedFiles, EncodePass
+from nestdata.intake.executor import Executor
+from nestdata.intake.merge import Merged, merge
+from nestdata.intake.profile import ProfilePass, profile
+from nestdata.intake.reader import PlacedPiece
+from nestdata.intake.scoring import CheckPass, ScorePass, Validation
+from nestdata.intake.split import TallyPass
+from nestdata.intake.spool import Extent, Spool, read_rows
+from nestdata.intake.summary import RowSummary
 from nestdata.model import Model
 from nestdata.new_rows import RowEncoder
 from nestdata.options import DataOptions
 from nestdata.validation import Totals, totals_of
 
+Value = TypeVar("Value")
+ExecutorFor = Callable[[Source, Manifest], Executor]
 
-def open_training_data(source: str, options: DataOptions, scratch: Path, folds: int = 0) -> "TrainingData":
-    """Read and check all the data in this process. `scratch` must outlive the result."""
-    files = SegmentFiles(scratch), SegmentFiles(scratch)
-
-    def choose(opened: Source, plan: Plan) -> Readers:
-        return LocalReaders(opened, files, Progress(plan, lambda rows, size, total: None))
-
-    with ExitStack() as stack:
-        for each in files:
-            stack.callback(each.close)
-        return TrainingData(source, options, scratch, choose, folds)
+PASSES = {kind.__name__: kind for kind in (ProfilePass, TallyPass, EncodePass, CheckPass, ScorePass)}
 
 
 @dataclass(frozen=True)
-class _Validation:
-    readers: Readers
-    brief: Parcel
-    errands: Sequence[Parcel]
+class Scan:
+    """All that is known of the data once every row has been read. It can be stored."""
+
+    inputs: str
+    """A digest of the options and of the files' names, sizes and times."""
+    files: EncodedFiles
+    summary: RowSummary
+    has_filled_gaps: bool
+    validation: Validation | None
+    notes: list[Note]
 
 
 class TrainingData:
-    def __init__(
-        self, name: str, options: DataOptions, scratch: Path, choose: ChooseReaders, folds: int
-    ) -> None:
-        with open_source(name, options, scratch) as source:
-            scanned = scan(source, choose, folds)
-            tally = scanned.tally()
-        self.name, self._readers = scanned.name, scanned.readers
-        self.encoding = _encoding(scanned, tally)
-        self.rows, self.n_features = tally.rows, self.encoding.n_features
-        self.n_classes = len(self.encoding.classes)
-        _check_size(self.name, self.n_features, self.n_classes)
-        class_weights = tally.class_weights(scanned.classes) if scanned.classes else None
-        self.notes = describe(scanned, tally, self.encoding, class_weights)
-        self.has_filled_gaps = bool((tally.gaps * tally.has_values).any())
-
-        recipe = encoding_to_json(self.encoding) | {
-            "split": scanned.split,
-            "class_rows": tally.class_rows.tolist(),
-            "class_weights": class_weights,
-            "has_values": tally.has_values,
-        }
-        brief, before = scanned.brief("encode", recipe=recipe), np.zeros(scanned.class_count, np.int64)
-        for errand, class_rows in zip(scanned.errands, tally.piece_rows, strict=True):
-            errand |= {"trained_before": before.tolist(), "rows": sum(class_rows)}
-            before += class_rows
-        self.way = brief | {"errands": scanned.errands}
-        """What any desk needs in order to give the final rows."""
-
-        self._validation: _Validation | None = None
-        if options.validation_fraction:
-            if scanned.rows == self.rows:
-                raise InputError(
-                    f"--validation-fraction {options.validation_fraction:g} holds out none of the "
-                    f"{counted(self.rows, 'row')} of {self.name}; raise it"
-                )
-            self.notes.append(
-                Note(f"validation: {counted(scanned.rows - self.rows, 'further row')}, held out")
-            )
-            self._validation = _Validation(self._readers, brief, scanned.errands)
-
-        self.summary, extents = Summary(self.rows, self.n_features, self.n_classes), {}
-        for index, answer in self._readers.run(brief, scanned.errands):
-            self.summary.add_parcel(answer)
-            extents[index] = answer["extents"]
-        self.extents: list[Extent] = []
-        """Where the final rows lie, if this process read them."""
-        if isinstance(self._readers, LocalReaders):
-            self.extents = [extent for index in sorted(extents) for extent in extents[index]]
-        if options.validation:
-            self._check_validation(options.validation, options, scratch, choose)
+    def __init__(self, scan: Scan, executor: Executor, extents: list[Extent], validator: Executor) -> None:
+        """`extents` say where the final rows lie, if this process read them."""
+        self.scan, self.extents, self._executor, self._validator = scan, extents, executor, validator
+        self.encoding, self.notes, summary = scan.files.encode.encoding, scan.notes, scan.summary
+        self.rows, self.n_features, self.n_classes = summary.rows, summary.features, summary.classes
 
     def read(self, start: int, stop: int) -> Iterator[Batch]:
         if self.extents:
             return read_rows(self.extents, self.n_features, self.n_classes, start, stop)
-        return self._readers.desk.rows(self.way, start, stop)
+        return self.scan.files.rows(self._executor.reader, start, stop)
 
     def batches(self) -> Iterator[Batch]:
         """The training rows in the order of the files. Every call yields the same."""
         return self.read(0, self.rows)
 
-    def validation_batches(self) -> Iterator[Batch] | None:
-        """These carry sample weights but no class weights, which belong to the objective only."""
-        if not (held := self._validation):
+    def validation_batches(self, fitted: Encoding | None = None) -> Iterator[Batch] | None:
+        if not (validation := self.scan.validation):
             return None
-        desk = held.readers.desk
-        return (batch for errand in held.errands for batch in desk.validation_rows(held.brief, errand))
+        reader, encoding = self._validator.reader, fitted or self.encoding
+        return (batch for placed in validation.pieces for batch in validation.rows(placed, reader, encoding))
 
-    def score(self, model: Model) -> Totals | None:
+    def score(self, model: Model, by_workers: bool = True) -> Totals | None:
         """Of the validation rows, by those who read them."""
-        if not (held := self._validation):
+        if not (validation := self.scan.validation):
             return None
-        if isinstance(held.readers, LocalReaders):
-            return totals_of(model, self.validation_batches() or ())
-        fitted = {name: getattr(model, name) for name in ("coef", "intercept", "family", "power")}
+        if not (by_workers and self._validator.workers):
+            return totals_of(model, self.validation_batches(model.encoding) or ())
+        fitted = model.encoding, model.coef, model.intercept, model.loss.to_json()
         totals = Totals(model)
-        for _, answer in held.readers.run(held.brief | {"step": "score", "model": fitted}, held.errands):
-            totals.add_json(answer)
+        for _, result in self._validator.map(
+            ScorePass(replace(validation, pieces=[]), *fitted), validation.pieces
+        ):
+            totals.add_json(result)
         return totals
 
-    def _check_validation(
-        self, name: str, options: DataOptions, scratch: Path, choose: ChooseReaders
-    ) -> None:
-        """Read now, so that a mistake in this file does not wait for the end of training."""
-        options = replace(options, labels_file=options.validation_labels_file)
-        if options.index_base is None and isinstance(self.encoding.inputs, IndexedEncoding):
-            options = replace(options, index_base=self.encoding.inputs.index_base)
-        encoder = RowEncoder(self.encoding, options)
-        contents: dict[str, Any] = encoding_to_json(self.encoding) | {"options": options.to_json()}
-        with open_source(name, encoder.options, scratch) as source:
 
-            def check(plan: Plan) -> list[Parcel]:
-                brief = make_brief("check", header=plan.header.to_json(), **contents)
-                self._validation = held = _Validation(choose(source, plan), brief, make_errands(plan.pieces))
-                return in_order(held.readers, brief, held.errands)
+def load(source: Source, validation: Source | None, executor_for: ExecutorFor, folds: int) -> TrainingData:
+    """`source` and `validation` have been listed, by `list_files`."""
 
-            answers = with_plan(source, encoder.expected, check)
-        if not (rows := sum(answer["rows"] for answer in answers)):
-            raise InputError(f"{source.name} has no rows; give a file with data")
-        remarks = encoder.remarks
-        for answer in answers:
-            remarks += type(remarks).from_json(answer["remarks"])
-        self.notes += [Note(f"validation: {counted(rows, 'row')} of {name}"), *remarks.notes(source.name)]
+    def first_passes(manifest: Manifest) -> tuple[Executor, Merged, list[Note]]:
+        executor = executor_for(source, manifest)
+        profiled = profile(source, manifest, executor, folds)
+        merged = merge(source.name, profiled, executor)
+        return executor, merged, describe(source.name, manifest, profiled, merged)
 
+    executor, merged, notes = _cut(source, expected_names(source.options), first_passes)
+    summary, extents = merged.encode.new_summary(), {}
+    for at, encoded in executor.map(merged.encode, merged.pieces):
+        summary.merge(encoded.summary)
+        extents[at] = [] if executor.workers else encoded.extents
 
-def _encoding(scanned: Scan, tally: Tally) -> Encoding:
-    header, roles = scanned.plan.header, scanned.reading.roles
-    inputs = scanned.indexed_encoding() if header.indexed else scanned.verdict.table_encoding(tally.columns())
-    labels = scanned.classes or scanned.reading.options.quantity
-    assert labels
-    weight, offset = (None if at is None else header.names[at] for at in (roles.weight, roles.offset))
-    return Encoding(inputs, labels, header.names[roles.label], weight, offset)
+    validator, held = executor, Validation(merged.encode, merged.pieces) if merged.held_out_rows else None
+    if validation:
+        validator, held, remarks = _check(validation, merged.encode.encoding, executor_for)
+        notes += remarks
+    files, tally = EncodedFiles(source.name, merged.encode, merged.pieces), merged.tally
+    has_filled_gaps = bool((tally.gaps * tally.has_values).any())
+    scan = Scan(digest(source, validation, folds), files, summary, has_filled_gaps, held, notes)
+    return TrainingData(scan, executor, [each for at in sorted(extents) for each in extents[at]], validator)
 
 
-def _check_size(source: str, features: int, classes: int) -> None:
-    if not features:
-        raise InputError(f"{source} has no feature with a value; check the file and --drop")
-    parameters = (features + 1) * (1 if classes <= 2 else classes)
-    if features > limits.MAX_FEATURES or parameters > MAX_PARAMETERS:
-        raise InputError(
-            f"{source}: {features:,} features and {classes:,} classes make {parameters:,} coefficients; the "
-            f"limits are {limits.MAX_FEATURES:,} features and {MAX_PARAMETERS:,} coefficients, so use fewer"
+def list_files(
+    name: str, options: DataOptions, scratch: Path, stack: ExitStack
+) -> tuple[Source, Source | None]:
+    """Of the training data and of any validation data. They can be read until `stack` closes."""
+    source = stack.enter_context(open_source(name, options, scratch))
+    if not options.validation:
+        return source, None
+    others = replace(options, labels_file=options.validation_labels_file)
+    return source, stack.enter_context(open_source(options.validation, others, scratch))
+
+
+def digest(source: Source, validation: Source | None, folds: int) -> str:
+    listed = [source.options, folds, source.files, validation and validation.files]
+    return hashlib.sha256(pack(listed)).hexdigest()
+
+
+def open_training_data(name: str, options: DataOptions, scratch: Path, folds: int = 0) -> TrainingData:
+    """Read and check all the data in this process. `scratch` must outlive the result."""
+    with ExitStack() as stack:
+        spool = stack.enter_context(closing(Spool(scratch)))
+        return load(*list_files(name, options, scratch, stack), lambda each, _: Executor(each, spool), folds)
+
+
+def _cut(source: Source, expected: Names, use: Callable[[Manifest], Value]) -> Value:
+    """Only reading shows whether a text file was cut inside quotes."""
+    try:
+        return use(source.plan(expected))
+    except CutError:
+        return use(source.plan(expected, cut=False))
+
+
+def _check(
+    listed: Source, encoding: Encoding, executor_for: ExecutorFor
+) -> tuple[Executor, Validation, list[Note]]:
+    """Read now, so that a mistake in this file does not wait for the end of training."""
+    encoder = RowEncoder(encoding, listed.options)
+    source = replace(listed, options=encoder.options)
+
+    def check(manifest: Manifest) -> tuple[Executor, Validation, dict[int, Remarks]]:
+        executor, origin = (
+            executor_for(source, manifest),
+            CheckPass(manifest.header, listed.options, encoding),
         )
+        pieces = [PlacedPiece(*each) for each in enumerate(manifest.pieces)]
+        return executor, Validation(origin, pieces), dict(executor.map(origin, pieces))
+
+    (executor, validation, results), remarks = _cut(source, encoder.expected, check), Remarks()
+    for at in sorted(results):
+        remarks += results[at]
+    if not remarks.rows:
+        raise InputError(f"{source.name} has no rows; give a file with data")
+    size = Note(f"validation: {counted(remarks.rows, 'row')} of {source.name}")
+    return executor, validation, [size, *source.notes, *remarks.notes(source.name)]

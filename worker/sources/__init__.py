@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 
-from .base import Source
+from .base import RowSource
 from .files import FileSource
 from .main_node import MainNodeSource
 from .mapped import MappedSource
 from .roots import DataRoots
 
-SOURCES: dict[str, Callable[[DataRoots], Source]] = {
-    "spool": MappedSource,
-    "mapped": MappedSource,  # as main nodes without codes name it
+SOURCES: dict[str, Callable[[DataRoots], RowSource]] = {
+    "mapped": MappedSource,
     "files": FileSource,
     "main node": MainNodeSource,
 }

@@ -14,7 +14,7 @@ import grpc
 from nestcore.batch import Batch
 from nestcore.errors import RunError
 from nestcore.messages import Chunk, Problem
-from nestcore.wire.data_codec import DATA_SERVICE, Parcel
+from nestcore.wire.data_codec import DATA_SERVICE
 from nestdata.intake.checksum import checksum, checksum_of_keys
 
 from .roots import DataRoots
@@ -43,7 +43,7 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Run:
+class ChunkRange:
     """Neighbouring chunks of one dataset."""
 
     chunks: Sequence[Chunk]
@@ -65,16 +65,16 @@ class Run:
         return checksum(batches, self.start) == checksum_of_keys(chunk.key for chunk in self.chunks)
 
 
-class Source(ABC):
-    run_bytes: float = math.inf
+class RowSource(ABC):
+    most_bytes: float = math.inf
     """The most that it is asked for at once, unless one chunk is more."""
 
     def __init__(self, roots: DataRoots) -> None:
         self._roots = roots
 
     @abstractmethod
-    async def read(self, way: Parcel, run: Run, line: Line) -> list[Batch]:
-        """The run's checked rows. `way` is what the main node's directions say for this source."""
+    async def read(self, directions: Any, wanted: ChunkRange, line: Line) -> list[Batch]:
+        """The checked rows. `directions` are the main node's for this source, as JSON values and arrays."""
 
     def rest(self) -> None:  # noqa: B027
         """Free whatever only speeds up loading."""

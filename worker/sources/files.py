@@ -1,24 +1,26 @@
-"""Rows that the worker reads from the user's files itself, and the errands by which it helps to scan them."""
+"""Rows that the worker reads from the user's files itself, and its part in the passes that scan them."""
 
 import asyncio
 import logging
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from nestcore.batch import Batch
 from nestcore.chunks import contiguous
-from nestcore.errors import NestgradError, TemporaryError
+from nestcore.errors import InputError, NestgradError, ProtocolError, TemporaryError
 from nestcore.wire import data_pb2 as pb
 from nestcore.wire.codec import parse
-from nestcore.wire.data_codec import Parcel, pack, unpack
+from nestcore.wire.data_codec import SCAN_FORMAT
+from nestdata.formats.blocks import CutError
+from nestdata.formats.storage import AccessError, ChangedError
 from nestdata.intake.checksum import rows_changed
 
-from .base import Line, OutOfReachError, Run, Source, off_the_loop
+from .base import ChunkRange, Line, OutOfReachError, RowSource, off_the_loop
 from .roots import DataRoots
 
 if TYPE_CHECKING:
-    from nestdata.intake.desk import Desk
+    from .scanner import Scanner
 
 log = logging.getLogger(__name__)
 
@@ -26,74 +28,74 @@ _KEEP_PARSED_S = 60.0
 """Pieces stay parsed from one pass to the next. A worker that gets no slot frees them after this."""
 
 
-class FileSource(Source):
+class FileSource(RowSource):
     def __init__(self, roots: DataRoots) -> None:
         super().__init__(roots)
-        self._desk: Desk | None = None
+        self._scanner: Scanner | None = None
         self._timer: asyncio.TimerHandle | None = None
 
-    def _open_desk(self) -> "Desk":
-        from nestdata.intake.desk import Desk, files_under  # only now does this worker import pyarrow
-
-        self._desk = desk = self._desk or Desk(files_under(self._roots.admit))
-        return desk
-
     def rest(self) -> None:
-        self._desk = None
+        self._scanner = None
 
-    def _rest_later(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._timer = asyncio.get_running_loop().call_later(_KEEP_PARSED_S, self.rest)
+    async def _with_scanner(self, work: "Callable[[Scanner], Any]") -> Any:
+        def run() -> Any:
+            from .scanner import Scanner  # only now does this worker import the formats
 
-    async def read(self, way: Parcel, run: Run, line: Line) -> list[Batch]:
+            self._scanner = scanner = self._scanner or Scanner(self._roots)
+            return work(scanner)
+
         try:
-            return await off_the_loop(lambda: self._read(way, run))
+            return await off_the_loop(run)
         finally:
-            self._rest_later()
+            if self._timer:
+                self._timer.cancel()
+            self._timer = asyncio.get_running_loop().call_later(_KEEP_PARSED_S, self.rest)
 
-    def _read(self, way: Parcel, run: Run) -> list[Batch]:
+    async def read(self, directions: Any, wanted: ChunkRange, line: Line) -> list[Batch]:
+        batches: list[Batch] = await self._with_scanner(partial(self._read, directions, wanted))
+        return batches
+
+    def _read(self, directions: Any, wanted: ChunkRange, scanner: "Scanner") -> list[Batch]:
+        files = scanner.files(directions)
         try:
             self._roots.require_any()
             # A view of a part of a block would keep all of it in memory.
-            batches = list(map(contiguous, self._open_desk().rows(way, run.start, run.stop)))
+            batches = list(map(contiguous, files.rows(scanner.reader, wanted.start, wanted.stop)))
         except (NestgradError, OSError) as error:
             raise OutOfReachError(str(error)) from error
-        if not run.is_exactly(batches):
-            raise rows_changed(way["source"])
+        if not wanted.is_exactly(batches):
+            raise rows_changed(files.name)
         return batches
 
-    async def run_errands(self, name: str, line: Line) -> None:
+    async def help_to_scan(self, name: str, line: Line) -> None:
         call = line.call("stream_stream", "RunErrands")
-        report = pb.RunErrandsRequest(offer=pb.Offer(name=name, reads=bool(self._roots)))
-        order, brief = pb.RunErrandsResponse(), Parcel()
+        offer = pb.Offer(name=name, reads=bool(self._roots), scan_format=SCAN_FORMAT)
+        report, order = pb.RunErrandsRequest(offer=offer), pb.RunErrandsResponse()
+        scan_pass = order
         try:
             while True:
                 await call.write(report.SerializeToString())
                 if not isinstance(frame := await call.read(), bytes):
                     return
-                parse(frame, order)
-                brief = unpack(order.brief) if order.brief else brief
-                report = await off_the_loop(partial(_attempt, self._open_desk, brief, unpack(order.errand)))
-                self._rest_later()
+                parse(frame, order := pb.RunErrandsResponse())
+                scan_pass = order if order.brief else scan_pass
+                report = await self._with_scanner(partial(_attempt, scan_pass, order.errand))
         finally:
             call.cancel()
 
 
-def _attempt(open_desk: "Callable[[], Desk]", brief: Parcel, errand: Parcel) -> pb.RunErrandsRequest:
-    from nestdata.formats.blocks import CutError
-    from nestdata.intake.desk import is_fault_of_data
-
+def _attempt(scan_pass: pb.RunErrandsResponse, piece: bytes, scanner: "Scanner") -> pb.RunErrandsRequest:
     try:
-        return pb.RunErrandsRequest(answer=pack(open_desk().run(brief, errand)))
+        return pb.RunErrandsRequest(answer=scanner.run(scan_pass, piece))
     except CutError as error:
         return pb.RunErrandsRequest(fault=pb.Fault(kind="cut", message=str(error)))
     except MemoryError:
         return pb.RunErrandsRequest(obstacle=pb.Obstacle(message="it ran out of memory"))
     except (NestgradError, OSError) as error:
-        if is_fault_of_data(error):
+        # Another worker may have the right credentials, or the right file.
+        if isinstance(error, InputError) and not isinstance(error, AccessError | ChangedError):
             return pb.RunErrandsRequest(fault=pb.Fault(message=str(error)))
-        log.warning("cannot read the data: %s", error)
-        return pb.RunErrandsRequest(
-            obstacle=pb.Obstacle(message=str(error), may_pass=isinstance(error, TemporaryError))
-        )
+        message = f"it was sent {error}" if isinstance(error, ProtocolError) else str(error)
+        log.warning("cannot read the data: %s", message)
+        obstacle = pb.Obstacle(message=message, may_pass=isinstance(error, TemporaryError))
+        return pb.RunErrandsRequest(obstacle=obstacle)

@@ -2,6 +2,7 @@
 
 import hashlib
 import zlib
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,28 +14,27 @@ from nestcore.messages import Chunk
 from nestcore.wire.cluster_pb2 import FetchShardRequest
 from nestcore.wire.cluster_pb2_grpc import ClusterServiceStub
 from nestcore.wire.codec import parse
-from nestcore.wire.data_codec import Parcel
 from nestcore.wire.data_pb2 import FetchRowsRequest, FetchRowsResponse
 
-from .base import DamagedShardError, Line, Run, Source, off_the_loop
+from .base import ChunkRange, DamagedShardError, Line, RowSource, off_the_loop
 from .roots import DataRoots
 
 
-class MainNodeSource(Source):
-    run_bytes = 2**23  # a run is held twice while it is checked, and the allocator keeps that room
+class MainNodeSource(RowSource):
+    most_bytes = 2**23  # rows are held twice while they are checked, and the allocator keeps that room
 
     def __init__(self, roots: DataRoots) -> None:
         super().__init__(roots)
         self._unfinished: dict[tuple[str, int, int], bytearray] = {}
 
-    async def read(self, way: Parcel, run: Run, line: Line) -> list[Batch]:
-        name = run.dataset, run.start, run.stop
+    async def read(self, directions: Any, wanted: ChunkRange, line: Line) -> list[Batch]:
+        name = wanted.dataset, wanted.start, wanted.stop
         received = self._unfinished.get(name, bytearray())
         self._unfinished = {name: received}
         request = FetchRowsRequest(
-            dataset=run.dataset,
-            first_row=run.start,
-            rows=run.stop - run.start,
+            dataset=wanted.dataset,
+            first_row=wanted.start,
+            rows=wanted.stop - wanted.start,
             offset=len(received),
             codes=True,
         )
@@ -46,21 +46,23 @@ class MainNodeSource(Source):
         finally:
             call.cancel()
         self.rest()
-        return await off_the_loop(lambda: _checked(received, run))
+        return await off_the_loop(lambda: _checked(received, wanted))
 
     def rest(self) -> None:
         self._unfinished = {}
 
 
-def _checked(received: bytearray, run: Run) -> list[Batch]:
+def _checked(received: bytearray, wanted: ChunkRange) -> list[Batch]:
     content = allocate(len(received))
     content.data[:] = received
     try:
-        if run.is_exactly(batches := decode_chunk(content, run.problem.features, run.problem.classes)):
+        if wanted.is_exactly(
+            batches := decode_chunk(content, wanted.problem.features, wanted.problem.classes)
+        ):
             return batches
     except ProtocolError:
         pass
-    raise DamagedShardError(f"rows {run.start + 1:,} to {run.stop:,} do not match their checksum")
+    raise DamagedShardError(f"rows {wanted.start + 1:,} to {wanted.stop:,} do not match their checksum")
 
 
 async def fetch_shard(shard: Chunk, line: Line) -> NDArray[np.uint8]:

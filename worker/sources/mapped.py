@@ -2,33 +2,40 @@
 
 import mmap
 import weakref
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nestcore.batch import Batch
 from nestcore.chunks import decode_chunk, rows_between
-from nestcore.wire.data_codec import Parcel
-from nestdata.intake.segment_files import Extent, overlapping
+from nestcore.wire.data_codec import restore
+from nestdata.intake.spool import Extent, overlapping
 
-from .base import Line, OutOfReachError, Run, Source, off_the_loop
+from .base import ChunkRange, Line, OutOfReachError, RowSource, off_the_loop
 from .roots import DataRoots, OutsideRootsError
 
 
-class MappedSource(Source):
+class MappedSource(RowSource):
     """Nothing is hashed: the files have random names, and never change once they are offered."""
 
     def __init__(self, roots: DataRoots) -> None:
         super().__init__(roots)
         self._mappings: weakref.WeakValueDictionary[str, mmap.mmap] = weakref.WeakValueDictionary()
 
-    async def read(self, way: Parcel, run: Run, line: Line) -> list[Batch]:
-        return await off_the_loop(lambda: self._read(way, run))
+    async def read(self, directions: Any, wanted: ChunkRange, line: Line) -> list[Batch]:
+        return await off_the_loop(lambda: self._read(directions, wanted))
 
-    def _read(self, way: Parcel, run: Run) -> list[Batch]:
-        extents, batches = [Extent(*entry) for entry in way["extents"]], list[Batch]()
-        for index, *bounds in overlapping((extent.rows for extent in extents), run.start, run.stop):
-            segments = decode_chunk(self._content(extents[index]), run.problem.features, run.problem.classes)
+    def _read(self, directions: Any, wanted: ChunkRange) -> list[Batch]:
+        if isinstance(directions, dict):  # from release 183e760
+            extents = [Extent(*entry) for entry in directions["extents"]]
+        else:
+            extents = restore(directions, list[Extent])
+        batches: list[Batch] = []
+        for index, *bounds in overlapping((extent.rows for extent in extents), wanted.start, wanted.stop):
+            segments = decode_chunk(
+                self._content(extents[index]), wanted.problem.features, wanted.problem.classes
+            )
             batches += rows_between(segments, *bounds)
         return batches
 

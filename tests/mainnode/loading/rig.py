@@ -36,17 +36,17 @@ class Rig:
         return self.start(coroutine).result(60)
 
     def helper(self, *roots):
-        """The store of a worker that runs errands."""
-        before = self.server.data.dispatcher.census()[0]
+        """The store of a worker that helps to scan."""
+        before = len(self.server.data.dispatcher.census())
         store = ChunkStore([str(root) for root in roots], f"helper {len(self._attending)}")
         self._attending.append(self.start(store.attend(self.line, frozenset({"errands"}))))
-        wait_until(lambda: self.server.data.dispatcher.census()[0] > before)
+        wait_until(lambda: len(self.server.data.dispatcher.census()) > before)
         return store
 
     def dismiss_helpers(self):
         for attending in self._attending:
             attending.cancel()
-        wait_until(lambda: not self.server.data.dispatcher.census()[0])
+        wait_until(lambda: not len(self.server.data.dispatcher.census()))
 
     @contextlib.contextmanager
     def loaded(self, source, read_by, workers=2, folds=0, observers=(), **options):

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 from nestcore.errors import InputError, RunError
-from nestdata.intake.desk import Desk
+from nestdata.intake.profile import ProfilePass
 from nestdata.model import Model
 from nestdata.options import Quantity
-from nestgrad.mainnode.loading import files, remote
+from nestgrad.mainnode.loading import files
 from nestgrad.mainnode.observer import Observer
 from nestgrad.worker.store import ChunkStore
 from tests.mainnode.loading.rig import numbers_csv, table_of
@@ -125,7 +125,7 @@ def test_the_first_bad_cell_gets_one_message_whoever_reads(rig, tmp_path, damage
 
 @pytest.mark.parametrize("held_out", [True, False])
 def test_workers_validate_and_the_main_node_steps_in_when_they_are_gone(rig, tmp_path, monkeypatch, held_out):
-    monkeypatch.setattr(remote, "BRIEF_PATIENCE_S", 0.1)
+    monkeypatch.setattr(files, "BRIEF_PATIENCE_S", 0.1)
     path = write(tmp_path, "csv")
     options = {"validation_fraction": 0.3} if held_out else {"validation": str(write(tmp_path, "parquet"))}
     rig.helper(tmp_path)
@@ -140,15 +140,15 @@ def test_workers_validate_and_the_main_node_steps_in_when_they_are_gone(rig, tmp
 
 
 def test_a_frozen_worker_does_not_hold_up_the_scan(rig, tmp_path, monkeypatch):
-    thaw, frozen, run = threading.Event(), [], Desk.run
+    thaw, frozen, run = threading.Event(), [], ProfilePass.run
 
-    def freeze_the_first(desk, brief, errand):
-        if errand["index"] == 0 and not frozen:
-            frozen.append(desk)
+    def freeze_the_first(scan_pass, placed, reader):
+        if placed.index == 0 and not frozen:
+            frozen.append(reader)
             thaw.wait()
-        return run(desk, brief, errand)
+        return run(scan_pass, placed, reader)
 
-    monkeypatch.setattr(Desk, "run", freeze_the_first)
+    monkeypatch.setattr(ProfilePass, "run", freeze_the_first)
     rig.helper(tmp_path), rig.helper(tmp_path)
     try:
         with rig.loaded(write(tmp_path, "csv"), "workers") as data:

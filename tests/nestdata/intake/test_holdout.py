@@ -1,13 +1,13 @@
 import numpy as np
 
-from nestdata.intake.holdout import fold_lots
+from nestdata.intake.holdout import fold_draws
 
 CLASSES = np.random.default_rng(0).choice(3, 10_001, p=[0.9, 0.0995, 0.0005]).astype(np.int32)
 COUNTS = np.bincount(CLASSES).tolist()
 
 
 def folds(seed, start=0):
-    return fold_lots(COUNTS, 7, seed, np.bincount(CLASSES[:start], minlength=3).tolist()).deal(
+    return fold_draws(COUNTS, 7, seed, np.bincount(CLASSES[:start], minlength=3).tolist()).draw(
         CLASSES[start:]
     )
 

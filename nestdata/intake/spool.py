@@ -5,23 +5,37 @@ import os
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from nestcore.batch import Batch
 from nestcore.chunks import Buffers, decode_chunk, rows_between, segment_buffers
 from nestcore.errors import RunError
+from nestdata.limits import MAX_CLASSES
 
 
-class Extent(NamedTuple):
+@dataclass(frozen=True)
+class Extent:
     """A run of segments in one file."""
 
     path: str
     offset: int
     size: int
     rows: int
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Parsed segments. Each block has a width of its own, since levels are still being found."""
+
+    extent: Extent
+    width: int
+    classes: int
+
+    def read(self) -> list[Batch]:
+        return read_extent(self.extent, self.width, self.classes)
 
 
 class SegmentFiles:
@@ -36,7 +50,7 @@ class SegmentFiles:
         self._descriptors: dict[str, int] = {}
         self._paths: list[str] = []
 
-    def append(self, segments: Iterable[Batch], classes: int) -> Extent:
+    def append(self, segments: Iterable[Batch]) -> Extent:
         if getattr(self._own, "path", None) not in self._descriptors:
             try:
                 descriptor, path = tempfile.mkstemp(prefix="rows-", dir=self._folder)
@@ -46,17 +60,21 @@ class SegmentFiles:
             self._paths.append(path)
         path, start, rows = self._own.path, self._own.end, 0
         for segment in segments:
-            self._own.end += self._write(path, self._own.end, segment_buffers(segment, classes))
+            self._own.end += self._write(path, self._own.end, _buffers(segment))
             rows += segment.rows
         return Extent(path, start, self._own.end - start, rows)
 
-    def revise(self, extent: Extent, segments: Iterable[Batch], classes: int) -> None:
+    def store(self, segments: Sequence[Batch]) -> Stored:
+        return Stored(self.append(segments), segments[0].features.shape[1], _most_classes(segments[0]))
+
+    def revise(self, extent: Extent, segments: Iterable[Batch]) -> Extent:
         """Replace each segment by one of the same shape. Features that are still mapped are not written."""
         offset = extent.offset
         for segment in segments:
-            buffers = segment_buffers(segment, classes)
+            buffers = _buffers(segment)
             self._write(extent.path, offset, buffers if segment.features.flags.writeable else buffers[:-2])
             offset += sum(map(len, buffers))
+        return extent
 
     def holds(self, extents: Iterable[Extent]) -> bool:
         return any(extent.path in self._paths for extent in extents)
@@ -86,6 +104,34 @@ class SegmentFiles:
             f"cannot write the parsed rows to {self._folder} ({error.strerror or error}); "
             "it needs 8 bytes of free space for each value of the data"
         )
+
+
+class Spool:
+    """Parsed rows, and apart from them the final rows that could not take their place."""
+
+    def __init__(self, folder: Path) -> None:
+        self.parsed, self.final = SegmentFiles(folder), SegmentFiles(folder)
+
+    def close(self) -> None:
+        self.parsed.close()
+        self.final.close()
+
+    def delete(self) -> None:
+        self.parsed.delete()
+        self.final.delete()
+
+
+def size_of(batch: Batch) -> int:
+    arrays = [batch.labels, batch.weights, batch.offsets, batch.folds, batch.clusters]
+    return batch.matrix.nbytes + sum(array.nbytes for array in arrays if array is not None)
+
+
+def _most_classes(segment: Batch) -> int:
+    return MAX_CLASSES if segment.labels.dtype.kind == "i" else 0
+
+
+def _buffers(segment: Batch) -> Buffers:
+    return segment_buffers(segment, _most_classes(segment))
 
 
 def read_extent(extent: Extent, features: int, classes: int) -> list[Batch]:

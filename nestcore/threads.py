@@ -1,10 +1,12 @@
-"""Work on every core. NumPy, pyarrow and file writes release the interpreter while they are busy."""
+"""Work on every core."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from typing import TypeVar
+
+from nestcore.machine import usable_cores
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -14,8 +16,7 @@ _MOST_THREADS = 16
 
 
 def usable_threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, _MOST_THREADS)
+    return min(usable_cores(), _MOST_THREADS)
 
 
 def in_threads(
@@ -23,14 +24,15 @@ def in_threads(
 ) -> Generator[Value, None, None]:
     """Results, or the first failure, in the order of the items. Only a few are computed ahead.
 
-    `stop` is called at the end, to cut short the calls that are still running.
+    NumPy, pyarrow and file writes release the interpreter while they are busy. `stop` is called at the end,
+    to cut short the calls that are still running.
     """
     threads = usable_threads()
     pending: deque[Future[Value]] = deque()
     pool = ThreadPoolExecutor(threads, "nestgrad-loading")
     try:
         for item in items:
-            pending.append(pool.submit(function, item))
+            pending.append(pool.submit(copy_context().run, function, item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
