@@ -5,7 +5,7 @@ import numpy as np
 from nestcore.notes import Note, warning
 from nestcore.wording import counted, joined, listed, quoted
 from nestdata.encoding.exposure import unexposed_note
-from nestdata.encoding.features import IndexedEncoding, TableEncoding
+from nestdata.encoding.features import Column, IndexedEncoding, TableEncoding
 from nestdata.encoding.levels import lookalikes
 from nestdata.formats.sources import Manifest
 from nestdata.intake.merge import Merged
@@ -58,14 +58,18 @@ def describe(source: str, manifest: Manifest, profile: Profile, merged: Merged) 
     return notes
 
 
+def _size(column: Column) -> str:
+    return f"hashed to {counted(column.width, 'bucket')}" if column.bits else counted(column.width, "level")
+
+
 def _columns(schema: Schema, tally: Tally, table: TableEncoding) -> list[Note]:
     names, numeric, roles = schema.header.names, schema.kinds.numeric, schema.roles
     notes = []
-    if numbers := [column.name for column in table.columns if column.levels is None]:
+    if numbers := [column.name for column in table.columns if not column.is_text]:
         notes.append(Note(f"{counted(len(numbers), 'numeric column')}: {listed(numbers, _SHOWN)}"))
-    if text := [column for column in table.columns if column.levels is not None]:
+    if text := [column for column in table.columns if column.is_text]:
         largest = sorted(text, key=lambda column: -column.width)[:_SHOWN]
-        shown = [f"{quoted(column.name)} ({counted(column.width, 'level')})" for column in largest]
+        shown = [f"{quoted(column.name)} ({_size(column)})" for column in largest]
         notes.append(Note(f"{counted(len(text), 'text column')}: {joined(shown, len(text))}"))
     if len(filled := np.flatnonzero((tally.gaps > 0) & tally.has_values)):
         shown = [f"{quoted(names[numeric[at]])} ({tally.gaps[at]:,})" for at in filled[:_SHOWN]]
@@ -84,7 +88,9 @@ def _columns(schema: Schema, tally: Tally, table: TableEncoding) -> list[Note]:
         )
     declared = {names[at] for at in roles.categorical}
     if large := [
-        column.name for column in text if column.width > _MANY_LEVELS and column.name not in declared
+        column.name
+        for column in text
+        if len(column.levels or ()) > _MANY_LEVELS and column.name not in declared
     ]:
         notes.append(
             warning(f"check {listed(large)}: over {_MANY_LEVELS:,} levels, each a feature; --drop an ID")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nestcore.batch import Batch, Floats, Matrix
 from nestcore.chunks import rows_between, segments_of
-from nestdata.encoding.features import UNSEEN, Encoding, IndexedEncoding, TableEncoding
+from nestdata.encoding.features import Encoding, IndexedEncoding, TableEncoding
 from nestdata.encoding.groups import Groups
 from nestdata.intake.executor import Pass, unchanged
 from nestdata.intake.holdout import fold_draws
@@ -92,9 +92,10 @@ class EncodePass(Pass[EncodedPiece]):
     def held_out_rows(self, placed: PlacedPiece, reader: PieceReader, fitted: Encoding) -> Iterator[Batch]:
         """These carry sample weights but no class weights, which belong to the objective only."""
         blocks, parsed = self.split.rows(placed, reader, held_out=True)
-        encode = self._encoder(parsed.findings, fitted)
+        encode, roles = self._encoder(parsed.findings, fitted), self.split.schema.roles
         for (block,) in blocks:
-            yield from (replace(batch, folds=None, clusters=None) for batch in encode(block))
+            weights = block.weights if roles.weight is not None or roles.exposure is not None else None
+            yield from encode(Batch(block.features, block.labels, weights, block.offsets))
 
     @cached_property
     def _keeps_shape(self) -> bool:
@@ -103,18 +104,10 @@ class EncodePass(Pass[EncodedPiece]):
         is_numbers = isinstance(self.encoding.inputs, TableEncoding) and not schema.kinds.text
         return is_numbers and bool(self.has_values.all()) and not schema.options.validation_fraction
 
-    @cached_property
-    def _level_positions(self) -> list[dict[str, int]]:
-        columns = getattr(self.encoding.inputs, "columns", [])
-        return [{level: at for at, level in enumerate(c.levels)} for c in columns if c.levels is not None]
-
     def _encoder(self, findings: Findings, encoding: Encoding) -> Callable[[Batch], Iterator[Batch]]:
         """From a piece's own codes to the classes and the features."""
         classes, inputs = classes_of_codes(self.split.classes, findings), encoding.inputs
-        recodings = [
-            np.array([positions.get(text, UNSEEN) for text in texts], np.int32)
-            for positions, texts in zip(self._level_positions, findings.evidence.levels, strict=True)
-        ]
+        recodings = inputs.recodings(findings.evidence.levels) if isinstance(inputs, TableEncoding) else []
         has_gaps = any(findings.evidence.gaps)
 
         def features(batch: Batch) -> Matrix:
@@ -123,10 +116,8 @@ class EncodePass(Pass[EncodedPiece]):
             numbers, codes = numbers_and_codes(batch)
             if self._keeps_shape:
                 return _filled(numbers, inputs) if has_gaps else numbers
-            levels = np.empty((batch.rows, len(codes)), np.int32, order="F")
-            for index, recoding in enumerate(recodings):
-                levels[:, index] = recoding[codes[index]]
-            return inputs.encode(numbers if self.has_values.all() else numbers[:, self.has_values], levels)
+            numbers = numbers if self.has_values.all() else numbers[:, self.has_values]
+            return inputs.encode(numbers, codes, recodings)
 
         def encode(block: Batch) -> Iterator[Batch]:
             step = block.rows if self._keeps_shape else encoding.batch_rows

@@ -13,7 +13,7 @@ from nestdata import limits
 from nestdata.encoding.features import Column, Encoding, IndexedEncoding, TableEncoding
 from nestdata.encoding.groups import Groups, Keys
 from nestdata.encoding.labels import Classes
-from nestdata.encoding.levels import in_order, nearly_all_differ
+from nestdata.encoding.levels import nearly_all_differ
 from nestdata.encoding.spelling import is_plain_number, tidy
 from nestdata.intake.encode import EncodePass
 from nestdata.intake.executor import Executor
@@ -123,9 +123,7 @@ def _table(profile: Profile, tally: Tally, seen: list[set[str]] | None) -> Table
     numbers = zip(kinds.numeric, tally.means.tolist(), tally.has_values, strict=True)
     columns = {at: Column(names[at], mean) for at, mean, has_values in numbers if has_values}
     for index, at in enumerate(kinds.text):
-        columns[at] = Column(
-            names[at], levels=in_order(seen[index] if seen else profile.verdict.levels[index])
-        )
+        columns[at] = profile.verdict.text_column(at, seen[index] if seen else None)
     return profile.verdict.table_encoding([columns[at] for at in sorted(columns)])
 
 

@@ -177,4 +177,4 @@ class Parser:
         numbers, codes = self._columns.read(block)
         if not self._schema.kinds.text:
             return numbers
-        return CodedMatrix.side_by_side(numbers, list(codes.T), (codes.max(axis=0) + 1).tolist())
+        return CodedMatrix.side_by_side(numbers, list(codes.T), self._columns.code_counts)

@@ -1,10 +1,11 @@
-"""Translates for a main node of release 183e760, whose passes and results are untyped and laid out otherwise."""
+"""Translates for a main node of release 183e760, whose passes and results are laid out otherwise."""
 
 from typing import Any
 
 import numpy as np
 
 from nestcore.wire.data_codec import restore
+from nestdata.encoding.spelling import plainest
 from nestdata.intake.encode import EncodedFiles, EncodedPiece, EncodePass
 from nestdata.intake.executor import Pass
 from nestdata.intake.profile import PieceProfile, ProfilePass
@@ -15,7 +16,7 @@ from nestdata.intake.tally import BlockTally, Tally
 
 Json = dict[str, Any]
 
-_EVIDENCE = "rows", "gaps", "oddities", "levels", "counts", "marked", "null_words"
+_EVIDENCE = "rows", "gaps", "oddities", "counts", "marked", "null_words"
 _REMARKS = "rows", "filled", "past_the_end", "unseen", "examples", "said"
 
 
@@ -67,7 +68,8 @@ def answer(scan_pass: Pass[Any], result: Any, placed: PlacedPiece, reader: Piece
         seen = [np.ones(len(levels), np.bool_) for levels in evidence.levels]
         return vars(found) | {
             "rows": found.rows,
-            "evidence": {name: getattr(evidence, name) for name in _EVIDENCE},
+            "evidence": {name: getattr(evidence, name) for name in _EVIDENCE}
+            | {"levels": [list(map(plainest, levels)) for levels in evidence.levels]},
             "tally": _tally(result.tallies, len(evidence.gaps), len(found.labels), seen),
         }
     if isinstance(scan_pass, TallyPass):

@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 
 from nestdata import limits
-from tests.release.conftest import release  # noqa: F401
+from tests.release.conftest import first_release  # noqa: F401
 
 FINGERPRINTS = """
 import json, sys, tempfile
@@ -21,7 +21,7 @@ for source, options in json.loads(sys.argv[1]):
 """
 
 
-def test_the_first_release_s_fingerprints_are_recognised(rig, release, tmp_path, monkeypatch):  # noqa: F811
+def test_the_first_release_s_fingerprints_are_recognised(rig, first_release, tmp_path, monkeypatch):  # noqa: F811
     monkeypatch.setattr(limits, "PIECE_BYTES", 100_000)
     rng = np.random.default_rng(0)
     rows = [
@@ -36,7 +36,9 @@ def test_the_first_release_s_fingerprints_are_recognised(rig, release, tmp_path,
         (str(table), {"weight": "w", "class_weight": "balanced"}),
         (str(sparse), {"class_weight": "balanced"}),
     ]
-    stored = subprocess.check_output([*release.python(FINGERPRINTS), json.dumps(cases)], text=True).split()
+    stored = subprocess.check_output(
+        [*first_release.python(FINGERPRINTS), json.dumps(cases)], text=True
+    ).split()
     rig.helper(tmp_path)
     for index, (source, options) in enumerate(cases):
         with rig.loaded(source, "workers" if index % 2 else "mainnode", **options) as data:

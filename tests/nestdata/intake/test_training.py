@@ -51,13 +51,13 @@ def test_text_that_begins_after_many_empty_cells(tmp_path, small_blocks):
 
 def test_declared_categories_are_ordered_as_numbers(tmp_path):
     loaded = load(tmp_path, table(rank=[10, "2.0", 2, ""], y=alternating(4)), categorical=("Rank",))
-    assert loaded.names == ["rank=", "rank=2", "rank=10"]
+    assert loaded.names == ["rank=", "rank=2", "rank=2.0", "rank=10"]
 
 
-def test_many_levels_are_sparse(tmp_path):
+def test_many_levels_are_codes(tmp_path):
     shops = [f"s{row % 300:03}" for row in range(900)]
     loaded = load(tmp_path, table(shop=shops, x=alternating(900), y=alternating(900)))
-    assert all(batch.is_sparse for batch in loaded.data.batches())
+    assert all(batch.features.texts for batch in loaded.data.batches())
     np.testing.assert_array_equal(loaded.features[:, :300], np.tile(np.eye(300), (3, 1)))
     np.testing.assert_array_equal(loaded.features[:, 300], alternating(900))
 
