@@ -8,6 +8,7 @@ import os
 import socket
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import grpc
 
@@ -16,11 +17,11 @@ from nestcore.chunks import decode_chunk, rows_between
 from nestcore.errors import ProtocolError, RunError, TemporaryError
 from nestcore.messages import Chunk, Problem
 from nestcore.wire.codec import parse
-from nestcore.wire.data_codec import Parcel, unpack
+from nestcore.wire.data_codec import SCAN_FORMAT, unpack
 from nestcore.wire.data_pb2 import FetchDirectionsRequest, FetchDirectionsResponse
 
 from .sources import SOURCES
-from .sources.base import Line, OutOfReachError, Run
+from .sources.base import ChunkRange, Line, OutOfReachError
 from .sources.files import FileSource
 from .sources.main_node import fetch_shard
 from .sources.roots import DataRoots
@@ -37,7 +38,7 @@ class _Loaded:
 
 
 class ChunkStore:
-    abilities = frozenset({"chunks"})
+    abilities = frozenset({"chunks", "clusters"})
 
     def __init__(self, data_roots: Iterable[str] = (), name: str = "") -> None:
         self._name = name or f"{socket.gethostname()}/{os.getpid()}"
@@ -45,7 +46,7 @@ class ChunkStore:
         self._sources = {name: source(roots) for name, source in SOURCES.items()}
         self._held: dict[str, _Loaded] = {}
         self._wanted: frozenset[str] = frozenset()
-        self._directions: tuple[tuple[str, Line] | None, Parcel] = None, {}
+        self._directions: tuple[tuple[str, Line] | None, dict[str, Any]] = None, {}
 
     @property
     def keys(self) -> frozenset[str]:
@@ -90,7 +91,7 @@ class ChunkStore:
         for name in [name for name in ways if name in self._sources]:
             source = self._sources[name]
             sizes = itertools.accumulate(chunk.size for chunk in chunks)
-            run = Run(chunks[: max(1, sum(size <= source.run_bytes for size in sizes))], problem)
+            run = ChunkRange(chunks[: max(1, sum(size <= source.most_bytes for size in sizes))], problem)
             try:
                 batches = await source.read(ways[name], run, line)
             except OutOfReachError as error:
@@ -110,11 +111,14 @@ class ChunkStore:
         kind = TemporaryError if isinstance(obstacle.__cause__, TemporaryError) else RunError
         raise kind(f"this worker cannot load its rows: {obstacle}")
 
-    async def _ways(self, chunk: Chunk, line: Line) -> Parcel:
+    async def _ways(self, chunk: Chunk, line: Line) -> dict[str, Any]:
         if not isinstance(dataset := chunk.source.get("dataset"), str):
             raise ProtocolError("a chunk that names no dataset")
         if self._directions[0] != (dataset, line):
-            request, answer = FetchDirectionsRequest(dataset=dataset), FetchDirectionsResponse()
+            request, answer = (
+                FetchDirectionsRequest(dataset=dataset, scan_format=SCAN_FORMAT),
+                FetchDirectionsResponse(),
+            )
             parse(await line.call("unary_unary", "FetchDirections", request.SerializeToString()), answer)
             self._directions = (dataset, line), unpack(answer.ways)
         return self._directions[1]
@@ -125,7 +129,7 @@ class ChunkStore:
         assert isinstance(files, FileSource)
         if "errands" in main_abilities:
             with contextlib.suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):  # the session ends too
-                await files.run_errands(self._name, line)
+                await files.help_to_scan(self._name, line)
 
 
 def _runs(chunks: Iterable[Chunk]) -> list[list[Chunk]]:

@@ -23,7 +23,7 @@ Cut: TypeAlias = dict[str, Any]
 
 
 class CutError(InputError):
-    """The file cannot be read in the pieces that were planned. Plan again without cutting."""
+    """The file cannot be read in the pieces that it was cut into, and must be read whole."""
 
     def __init__(self, source: str) -> None:
         super().__init__(f"{source} cannot be read in pieces")

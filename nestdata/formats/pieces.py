@@ -39,6 +39,11 @@ class Piece:
     def rows(self) -> int | None:
         return self.cut.get("rows") if self.cut else None
 
+    @property
+    def continues(self) -> bool:
+        """Whether it begins inside a row group."""
+        return bool(self.cut and self.cut.get("skip"))
+
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 

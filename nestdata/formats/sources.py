@@ -26,7 +26,9 @@ _MANY_FILES = 64
 
 
 @dataclass(frozen=True)
-class Plan:
+class Manifest:
+    """The pieces that a source is cut into."""
+
     header: Header
     """Of the first file that is not empty."""
     pieces: list[Piece]
@@ -66,11 +68,11 @@ class Source:
                     if first is None:
                         first, expected = part, part.names if part.named else None
 
-    def plan(self, expected: Names, cut: bool = True) -> Plan:
+    def plan(self, expected: Names, cut: bool = True) -> Manifest:
         """Reads the start or the footer of the first file and of those that are worth cutting."""
         if self.whole:
             header = Header.from_json(self.whole().to_json())
-            return Plan(header, [Piece(File("", self.name, 0, 0))], 1, shareable=False)
+            return Manifest(header, [Piece(File("", self.name, 0, 0))], 1, shareable=False)
         files = [piece for piece in self.files if piece.file.size]
         for at, piece in enumerate(files):  # noqa: B007
             with open_file(piece, expected, None, self.options, self.storage, self.scratch) as (_, part):
@@ -87,7 +89,7 @@ class Source:
         with ThreadPoolExecutor(_FOOTERS_AT_ONCE) as pool:
             cuts = dict(zip(map(id, large), pool.map(partial(self._cut, header), large), strict=True))
         pieces = [piece for file in files for piece in cuts.get(id(file), [file])]
-        return Plan(header, pieces, len(files), self.shareable, self.notes)
+        return Manifest(header, pieces, len(files), self.shareable, self.notes)
 
     def _cut(self, header: Header, piece: Piece) -> list[Piece]:
         expected = header.names if header.named else None
