@@ -66,6 +66,8 @@ class LazyCommands(click.Group):
         if command and not ctx.resilient_parsing:
             _warn_of_unknown_variables(command, arguments)
             ctx.ensure_object(Invocation).restartable = name == "worker"
+            if name != "worker":  # which holds nothing worth saving
+                signal.signal(signal.SIGTERM, unwind)
         return name, command, arguments
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -88,7 +90,12 @@ class Ending:
     cause: str = ""
 
 
-def _unwind(signal_number: int, frame: FrameType | None) -> NoReturn:
+def _exit_at_once(signal_number: int, frame: FrameType | None) -> NoReturn:
+    """An exception may be lost, in a library that is being imported or in a callback."""
+    os._exit(128 + signal_number)
+
+
+def unwind(signal_number: int, frame: FrameType | None) -> NoReturn:
     """Leave through every `finally`, as Ctrl-C does, so that checkpoints are saved and workers stopped."""
     raise SystemExit(128 + signal_number)
 
@@ -104,10 +111,10 @@ def explain(error: NestgradError | OSError | MemoryError, restartable: bool) -> 
 
 
 def run(arguments: list[str] | None = None) -> Ending:
-    """Run a command and report its error. SIGTERM leaves it as SystemExit."""
+    """Run a command and report its error. SIGTERM leaves all but a worker as SystemExit."""
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its failures reach the user in our own words
     os.environ.update(blas_environment(1))  # idle BLAS threads spin, on cores that the workers need
-    signal.signal(signal.SIGTERM, _unwind)
+    signal.signal(signal.SIGTERM, _exit_at_once)
     invocation = Invocation()
     try:
         code = program.main(arguments, prog_name="nestgrad", standalone_mode=False, obj=invocation)

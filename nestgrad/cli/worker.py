@@ -4,6 +4,7 @@ import contextlib
 import logging
 import mmap
 import os
+import signal
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +16,7 @@ from nestcore.errors import NestgradError
 from nestcore.limits import MAX_WORKERS
 from nestcore.machine import machine_name
 from nestgrad.cli.logs import report_error
-from nestgrad.cli.main import explain
+from nestgrad.cli.main import explain, unwind
 from nestgrad.cli.options import fault_options, faults_from, option
 from nestgrad.cli.service_options import access_from, service_options, start_logs, threads_option
 from nestgrad.local.blas import blas_environment
@@ -109,6 +110,7 @@ def _supervise(work: Callable[[int], None], processes: int) -> int:
             return ending.exit_code
         return 0
 
+    signal.signal(signal.SIGTERM, unwind)
     with contextlib.closing(Forks(reporting)) as forks:
         for index in range(processes):
             forks.start(index)

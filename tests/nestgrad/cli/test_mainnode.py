@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import os
 import signal
 import ssl
 
@@ -61,6 +62,30 @@ def test_only_a_service_that_can_go_on_exits_75(exit_code_after, error, released
     assert exit_code_after(error, *main) == released
     assert exit_code_after(error, *main, "--resume") == (75 if may_pass else released)
     assert exit_code_after(error, "worker") == (75 if may_pass else released)
+
+
+SWALLOWING_IMPORT = """
+import os, signal, sys
+def hook(event, arguments):
+    if event == "import" and arguments[0] == "numpy":
+        try:
+            signal.raise_signal(signal.SIGTERM)
+        except BaseException:
+            pass
+sys.addaudithook(hook)
+"""
+
+
+@pytest.mark.parametrize("service", ["worker", "main node"])
+def test_sigterm_is_obeyed_in_the_middle_of_an_import(services, service):
+    (services.folder / "sitecustomize.py").write_text(SWALLOWING_IMPORT)
+    environment = os.environ | {"PYTHONPATH": str(services.folder)}
+    started = (
+        services.workers(1, env=environment)[0]
+        if service == "worker"
+        else services.main_node(env=environment)
+    )
+    assert started.wait(60) == 143
 
 
 def test_a_replacement_waits_for_the_lock_of_the_old_main_node(services):
