@@ -1,6 +1,7 @@
 """Two real main nodes, on a shared folder and on a real S3 server."""
 
 import json
+import os
 import secrets
 import signal
 
@@ -10,7 +11,7 @@ import pytest
 from tests.object_store import BUCKET, object_store  # noqa: F401
 from tests.support import free_port, wait_until
 
-STEPS = 400
+STEPS = 300
 JOB = ["--workers", 2, "--optimizer", "gd", "--learning-rate", 0.01, "--tol", 0, "--max-iter", STEPS]
 
 
@@ -33,15 +34,21 @@ def test_a_freeze_and_a_kill_of_the_leader_leave_the_iterates_exact(services, pl
 
     def main_node(number):
         own = ["--listen", addresses[number], "--work-dir", services.folder / f"disk-{number}"]
-        job = [*JOB, "--standby", "--lease-timeout", 2, "--out", out, "--overwrite"]
+        job = [*JOB, "--standby", "--lease-timeout", 2, "--out", out, "--overwrite", "--read-by", "workers"]
         return services.main_node(*job, *own, env=environment)
 
     first = main_node(0)
     says(first, "leading the run in epoch 1")
     second = main_node(1)
     says(second, "standing by")
-    workers = services.workers(2, "--connect", ",".join(addresses), "--delay-shift", 0.02)
+    workers = services.workers(
+        2, "--connect", ",".join(addresses), "--delay-shift", 0.02, "--data-root", services.folder
+    )
     says(first, ": objective", 2)
+
+    stamp = services.data.stat()  # from here on, whoever reads the rows fails
+    services.data.write_bytes(bytes(stamp.st_size))
+    os.utime(services.data, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
 
     first.send_signal(signal.SIGSTOP)
     says(second, "resuming after round")

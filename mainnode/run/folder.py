@@ -8,7 +8,7 @@ from typing import Self
 
 from nestcore.errors import InputError, NestgradError, may_pass
 from nestcore.records.files import MODEL_FILE, RunFiles
-from nestcore.records.storage import writing
+from nestcore.records.storage import replacing, writing
 from nestcore.records.summary import Summary, read_summary
 from nestdata.formats.storage import address_of, is_url
 
@@ -151,6 +151,19 @@ class RunFolder(Observer):
 
     def round_ended(self, outcome: object, point: object, started_at: float) -> None:
         self.leadership.check()
+
+    def stored_scan(self) -> bytes | None:
+        """What an earlier main node of this run learnt of the data."""
+        path = RunFiles(self.path).scan
+        return path.read_bytes() if self._stored and path.exists() else None
+
+    def keep_scan(self, scan: bytes | None) -> None:
+        def write(path: Path) -> None:
+            with replacing(path) as file:
+                file.write(scan or b"")
+
+        if scan and scan != self.stored_scan():
+            self.store.save(RunFiles(self.path).scan, write)
 
     def resumable(self, matches: Callable[[str], bool]) -> Checkpoint | None:
         """The checkpoint to go on from, now that the data can say whether a fingerprint `matches` it."""
