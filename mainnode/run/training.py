@@ -58,6 +58,7 @@ def train(run: Run, folder: RunFolder, server: Server, observers: list[Observer]
         wait_timeout_s=settings.wait_timeout,
         folds=settings.folds,
         observers=observers,
+        stored_scan=folder.stored_scan(),
     ) as data:
         for note in data.notes:
             log.log(note.level, "%s", note.text)
@@ -118,6 +119,7 @@ def _fit(
     folder.begin()
     with Journal(folder, Checkpoint(dataset.fingerprint, settings.to_json(), start), run.audit) as journal:
         folder.store.save(folder.run, lambda path: write_description(path, description))
+        folder.keep_scan(data.scan)
         folder.store.commit()
         try:
             everyone = [journal, first_round, *observers]

@@ -61,6 +61,10 @@ class RunFiles:
         return self.folder / "verdict.json"
 
     @property
+    def scan(self) -> Path:
+        return self.folder / ".scan"
+
+    @property
     def logs(self) -> tuple[Path, ...]:
         """The main node's files that grow. It replaces the others whole."""
         return self.rounds, self.audit
@@ -68,4 +72,4 @@ class RunFiles:
     @property
     def of_main_node(self) -> tuple[Path, ...]:
         """In the order in which to delete them: the summary is what marks a run as finished."""
-        return self.summary, self.model, self.rounds, self.audit, self.run, self.checkpoint
+        return self.summary, self.model, self.rounds, self.audit, self.scan, self.run, self.checkpoint
