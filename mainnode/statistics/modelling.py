@@ -155,7 +155,7 @@ def fit_model(
     dataset.moments.level_groups = encoding.level_groups if encoding else []
     answers = {"query:folds": largest_answer(shape, len(search.training))} if search else {}
     if settings.standard_errors:
-        answers |= needed_answers(size, settings, 0)
+        answers |= needed_answers(size, settings, dataset.clusters)
     position = start if isinstance(start, Position) else None
     with open_job(
         server, dataset, settings, observers, position, answers, max(answers.values(), default=0)
@@ -199,6 +199,7 @@ def _infer(
         fit.theta,
         settings,
         level_groups,
+        job.dataset.clusters,
     )
     job.keep(job.position.stage, job.position.arrays)  # so that the checkpoint counts these rounds too
     moments = job.dataset.moments
