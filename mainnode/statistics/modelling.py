@@ -112,7 +112,7 @@ class Fitted:
             "estimated": self.estimate
             and {key: getattr(self.estimate, key) for key in ("name", "value", "error")},
             "standard_errors": self.inference
-            and tabulate(self.inference, encoding.features, encoding.classes),
+            and tabulate(self.inference, encoding.features, encoding.classes, encoding.inputs.declared_order),
         }
 
 

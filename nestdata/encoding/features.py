@@ -15,8 +15,7 @@ from nestcore.matrices import CodedMatrix, Codes
 from nestcore.matrices.coded import code_type
 from nestdata import limits
 from nestdata.encoding.labels import Classes, Label
-from nestdata.encoding.levels import HASH, LevelIndex
-from nestdata.encoding.levels import UNSEEN as UNSEEN
+from nestdata.encoding.levels import HASH, UNSEEN, LevelIndex
 from nestdata.encoding.spelling import plainest, starting_like_numbers
 from nestdata.encoding.times import SECONDS, is_time
 from nestdata.options import Quantity
@@ -105,6 +104,14 @@ class TableEncoding:
     def text_spans(self) -> list[tuple[Column, range]]:
         return [(column, span) for column, span in self.spans if column.is_text]
 
+    @property
+    def declared_order(self) -> list[int]:
+        """All features, with each column's levels as its file declares them."""
+        order = list(range(self.width))
+        for column, span in self.text_spans:
+            order[span.start : span.stop] = [span[code] for code in column.declared_order]
+        return order
+
     def stand_in(self, column: Column) -> int:
         """The code that an unseen level is predicted as. If that is UNSEEN, it adds nothing to the score."""
         has_reference = column.levels and (self.has_references or column.reference is not None)
@@ -162,6 +169,7 @@ class IndexedEncoding:
 
     is_sparse = True
     has_references = False
+    declared_order = ()
     text_spans: ClassVar[Sequence[tuple[Column, range]]] = ()
 
     def feature_names(self) -> list[str]:
@@ -232,14 +240,6 @@ class Encoding:
             (span[column.reference_code], span) for column, span in self.inputs.text_spans if column.levels
         ]
         return [[first, *(other for other in span if other != first)] for first, span in groups]
-
-    @property
-    def declared_order(self) -> list[int]:
-        """All features, with each column's levels as its file declares them."""
-        order = list(range(self.n_features))
-        for column, span in self.inputs.text_spans:
-            order[span.start : span.stop] = [span[code] for code in column.declared_order]
-        return order
 
     def with_references(self, has_references: bool) -> "Encoding":
         if not (isinstance(self.inputs, TableEncoding) and self.level_groups):

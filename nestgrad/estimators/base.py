@@ -288,7 +288,8 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         if (errors := fitted.standard_errors) and fitted.inference:
             self.standard_errors_ = StandardErrors(*self._shaped(errors.coef, errors.intercept))
             classes = np.asarray(rows.classes).tolist()
-            self.coef_table_ = tabulate(fitted.inference, self.coef_names_.tolist(), classes)
+            order = rows.table.declared_order if rows.table else ()
+            self.coef_table_ = tabulate(fitted.inference, self.coef_names_.tolist(), classes, order)
 
     @property
     def coef_names_(self) -> NDArray[Any]:
