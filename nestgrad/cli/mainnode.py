@@ -1,6 +1,7 @@
 """`nestgrad mainnode`: the main node as a service, for workers started elsewhere."""
 
 import contextlib
+import importlib
 import json
 import logging
 import math
@@ -28,6 +29,9 @@ from nestgrad.mainnode.store.leadership import Ended, lead, stand_by
 from nestgrad.mainnode.store.lease import LEASE_TIMEOUT_S, DeposedError, Ending
 
 log = logging.getLogger(__name__)
+
+_NEEDED_TO_LEAD = ("pyarrow.compute", "pyarrow.csv", "pyarrow.parquet", "scipy.linalg", "scipy.special")
+"""A standby imports these while it has time. They would add seconds to a takeover on a busy machine."""
 
 
 @click.command()
@@ -106,6 +110,8 @@ class _Node:
 
     def stand_by(self, store: Store) -> None:
         server, run, deposed = self._server, self._run, None
+        for module in (*_NEEDED_TO_LEAD, *["sklearn.datasets"] * run.data.startswith("sample:")):
+            importlib.import_module(module)
         while True:
             outcome = stand_by(store, self._values["lease_timeout"], server.count_stranded, deposed)
             if isinstance(outcome, Ended):
