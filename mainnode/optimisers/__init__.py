@@ -1,10 +1,4 @@
-"""The objective, and the optimisers that minimise it. A new optimiser is one file and one line here."""
+"""The objective, and the optimisers that minimise it. Begin with loop.py."""
 
-OPTIMIZERS = {
-    "auto": "auto:minimise",
-    "newton": "newton:minimise",
-    "lbfgs": "lbfgs:minimise",
-    "gd": "descent:descend",
-    "nesterov": "descent:descend",
-}
-"""By module and function, so that the command line can list the names without importing NumPy."""
+OPTIMIZERS = ("auto", "newton", "lbfgs", "gd", "nesterov")
+"""The first three are one loop with different curvature, and the last two are in descent.py."""

@@ -1,129 +1,176 @@
-"""Curvature for models too wide to form a Hessian of: conjugate gradients, a round for each product."""
+"""Newton's step and the proof of convergence without a Hessian, by conjugate gradients.
+
+Each product is a round. Under an L1 term they leave out what is held at zero, and restart when that changes.
+"""
 
 import math
-from functools import partial
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nestcore.batch import Floats
 from nestcore.messages import Query
 from nestcore.queries.product import POWER
 
-from .curvature import NO_SLOPE, SAFE_MOVE, Curvature, Step, l1_damping
+from .curvature import NO_SLOPE, SAFE_MOVE, Solve, Step, l1_damping
 from .objective import Objective, Point
+from .verdict import Goal
 
-_MOST_PRODUCTS = 500
-_MOST_PRODUCTS_TO_STEER = 50
-_NEGLIGIBLE = 1e-5
+Mask: TypeAlias = NDArray[np.bool_]
+
+_MOST_PRODUCTS, _MOST_PRODUCTS_TO_STEER = 500, 50
+"""For a proof, and for a step that is already known not to be the last."""
+_GOOD_STEP = 1e-3
+"""Such a step is good enough once this share of its squared residual is left."""
+_NEGLIGIBLE = 1e-6
 """A residual that is this share of `tol`, or of the L1 term's pull, is taken to hide nothing."""
+_CANCELLED = 1e-14
+"""The share of a sum of squares that is left at least when the mean is taken out: its rounding."""
+_SINGULAR = 1e-17
+"""Without a penalty this share of the diagonal is added, or rounding would leave no solution."""
 
 
-class HessianProducts(Curvature):
-    rough = True
-
-    def __init__(self, objective: Objective, tol: float) -> None:
-        self._objective, self._tol = objective, tol
-
-    def evaluate(self, x: Floats, fresh: bool) -> Point:
-        return self._objective.evaluate(x)[0]
-
-    def step(self, point: Point, wanted_gap: float) -> Step:
-        objective, ranges = self._objective, self._objective.ranges()[:, None]
-        gradient = objective.subgradient(point.x, objective.gradient(point))
-        system = _System(objective, point, gradient)
-        step, decrease, hidden = system.solve(wanted_gap, self._tol)
-        path = partial(system.within_orthant, step) if objective.l1 else None
-        curved = system.curved
-        moves = np.abs(step) * ranges * curved * (0.0 if objective.loss.quadratic else 1 / objective.unit)
-        gap, move = 2 * decrease + hidden, float(moves.max())
-        if gap <= wanted_gap and 2 * moves.sum() > SAFE_MOVE:  # ranges bound a sparse row far too loosely
-            move = float(system.ask(step)[-1]) ** (1 / POWER) / objective.unit
-            gap = gap if move <= SAFE_MOVE else math.inf
-        if not (objective.l1 or objective.l2) and (np.abs(gradient[~curved]) > NO_SLOPE).any():
-            gap = math.inf  # rows far out on the wrong side have a slope, but no curvature
-        vanished = ~curved & (ranges > 0)
-        vanished[-1] &= objective.has_intercept
-        runaway = vanished / np.where(ranges, ranges, 1.0) if vanished.any() else None
-        return Step(step, decrease, move, gap if gap <= wanted_gap else math.inf, runaway, path)
+def newton_by_products(
+    objective: Objective,
+    point: Point,
+    goal: Goal,
+    solver: Callable[[Mask], Solve] | None = None,
+    most_products: int = _MOST_PRODUCTS,
+) -> Step:
+    """`solver` gives the preconditioner. By default that is the Hessian's diagonal."""
+    system, ranges = _System(objective, point), objective.ranges[:, None]
+    step, decrease, hidden = system.solve(goal, solver or system.by_diagonal, most_products)
+    moves = np.abs(step) * ranges * system.curved * objective.rate
+    gap, move = 2 * decrease + hidden, float(moves.max())
+    if gap <= goal.gap and 2 * moves.sum() > SAFE_MOVE:  # ranges bound a sparse row far too loosely
+        move = float(system.ask(step)[-1]) ** (1 / POWER) * objective.rate
+        gap = gap if move <= SAFE_MOVE else math.inf
+    flat = ~system.curved & (ranges > 0) & objective.fitted
+    if gap > goal.gap or objective.l1 or objective.l2 or not flat.any():
+        return Step(step, decrease, move, gap)
+    if (np.abs(point.loss_gradient[flat]) > NO_SLOPE).any():  # rows far out on the wrong side have a slope
+        return Step(step, decrease, move)
+    flat &= system.diagonal(2, 0 * point.x) > 0  # rows without weight have no curvature to lose
+    return Step(step, decrease, move, gap, flat / np.where(ranges, ranges, 1.0) if flat.any() else None)
 
 
 class _System:
-    """Newton's equations for the coefficients that the L1 term does not hold at zero."""
-
-    def __init__(self, objective: Objective, point: Point, gradient: Floats) -> None:
-        self._objective, self._point, self._gradient = objective, point, gradient
-        self._ridge = objective.l2 + l1_damping(objective, objective.height(point))
-        sums, squares = (self._diagonal(power) for power in (1, 2))
+    def __init__(self, objective: Objective, point: Point) -> None:
+        self._objective, self._point = objective, point
+        self._ridge = np.full(
+            (len(point.x), 1), objective.l2 + l1_damping(objective, objective.height(point))
+        )
+        self._pulls = np.full((len(point.x), 1), objective.l1)
+        self._ridge[-1] = self._pulls[-1] = 0.0
+        sums, squares = (self.diagonal(power, point.x) for power in (1, 2))
         self.curved = squares > 0
+        self._ridge = self._ridge if self._ridge.any() else _SINGULAR * squares
         # Centred by curvature and not by weight, so that an outlier stops counting once it is well fitted.
-        self._means = np.divide(sums, sums[-1], out=np.zeros_like(sums), where=sums[-1] > 0)[:-1]
-        self._means *= objective.has_intercept
-        self._curvatures = squares
-        self._curvatures[:-1] = np.maximum(squares[:-1] - self._means * sums[:-1], 1e-14 * squares[:-1])
-        self._curvatures[:-1] += self._ridge
-        self._free = self._curvatures > 0
-        if objective.l1:
-            self._free[:-1] &= (point.x[:-1] != 0) | (gradient[:-1] != 0)
-        self._free[-1] &= objective.has_intercept
-        self._curvatures[~self._free] = math.inf
+        self._means = (
+            np.divide(sums, sums[-1], out=np.zeros_like(sums), where=sums[-1] > 0) * objective.has_intercept
+        )
+        self._means[-1] = 0.0
+        self._curvatures = np.maximum(squares - self._means * sums, _CANCELLED * squares) + self._ridge
+        self._usable = (self._curvatures > 0) & objective.fitted
+        self._curvatures[~self._usable] = math.inf
+        self._stiffest = np.arange(len(squares)), squares.argmax(axis=1)
 
-    def _diagonal(self, power: int) -> Floats:
-        objective, point = self._objective, self._point
-        sums = objective.inquire(point, point.x, Query("diagonal", objective.size, {"power": power}))
+    def diagonal(self, power: int, x: Floats) -> Floats:
+        objective = self._objective
+        sums = objective.inquire(self._point, x, Query("diagonal", objective.size, {"power": power}))
         return sums.reshape(objective.shape) / objective.weight
-
-    def _centred(self, residual: Floats) -> Floats:
-        return np.asarray(np.vstack([residual[:-1] - self._means * residual[-1], residual[-1]]) * self._free)
-
-    def precondition(self, residual: Floats) -> Floats:
-        step: Floats = self._centred(residual) / self._curvatures
-        step[-1] -= (self._means * step[:-1]).sum(axis=0)
-        return step
-
-    def within_orthant(self, step: Floats, length: float) -> Floats:
-        """Goes along the step, but stops each coefficient at zero, where the L1 term has its kink."""
-        start = self._point.x
-        x = start + length * step
-        overshoot = np.where(np.where(start, start, -self._gradient) * x < 0, x, 0.0)[:-1]
-        x[:-1] -= overshoot
-        x[-1] += (self._means * overshoot).sum(axis=0)
-        return x
 
     def ask(self, direction: Floats) -> Floats:
         query = Query("product", direction.size + 1, arrays={"direction": direction.ravel()})
         return self._objective.inquire(self._point, self._point.x, query)
 
-    def _hidden(self, residual: Floats, tol: float) -> float:
-        """What solving for this residual could still gain. An L2 term bounds that whatever the rows are."""
-        objective, sizes = self._objective, np.abs(self._centred(residual))
-        of_intercept = sizes[-1] / self._curvatures[-1]
-        if not objective.loss.quadratic and of_intercept.max() > SAFE_MOVE / 10:
+    def _balanced(self, sums: Floats) -> Floats:
+        """A shift of all classes changes no loss, so what the sums show of one is rounding."""
+        if sums.shape[1] > 1:
+            sums[self._stiffest] -= sums.sum(axis=1)
+        return sums
+
+    def _times(self, direction: Floats) -> Floats:
+        product = self.ask(direction)[:-1].reshape(direction.shape) / self._objective.weight
+        return np.asarray(self._balanced(product) * self._objective.fitted + self._ridge * direction)
+
+    def by_diagonal(self, free: Mask) -> Solve:
+        def solve(slopes: Floats) -> Floats:
+            step: Floats = (slopes - self._means * slopes[-1]) * free / self._curvatures
+            step[-1] -= (self._means * step).sum(axis=0)
+            return step
+
+        return solve
+
+    def _hidden(self, sizes: Floats, tol: float) -> float:
+        """What a centred residual of these sizes could still gain. An L2 term bounds that for any rows."""
+        objective, of_intercept = self._objective, sizes[-1] / self._curvatures[-1]
+        if of_intercept.max() * objective.rate > SAFE_MOVE / 10:
             return math.inf
-        typical = tol * np.sqrt(self._curvatures[:-1] * objective.height(self._point))
+        typical = tol * np.sqrt(
+            np.where(self._usable, self._curvatures, 0.0)[:-1] * objective.height(self._point)
+        )
         left = sizes[:-1][sizes[:-1] > _NEGLIGIBLE * np.maximum(objective.l1, typical)]
         of_rest = float(left @ left) / (2 * objective.l2) if objective.l2 else math.inf if len(left) else 0.0
         return float(sizes[-1] @ of_intercept) + of_rest
 
-    def solve(self, wanted_gap: float, tol: float) -> tuple[Floats, float, float]:
+    def solve(
+        self, goal: Goal, solver: Callable[[Mask], Solve], most_products: int
+    ) -> tuple[Floats, float, float]:
         """The step, its decrease, and what may be left. It stops once it can tell the gap."""
-        step, residual, decrease = np.zeros_like(self._gradient), -self._gradient * self._free, 0.0
-        direction = self.precondition(residual)
-        size = first_size = float(np.vdot(residual, direction))
-        for count in range(_MOST_PRODUCTS):
-            hidden = self._hidden(residual, tol)
-            if 2 * decrease + hidden <= wanted_gap:
-                return step if count else direction * (self._point.optimality > tol), decrease, hidden
-            if 2 * decrease > wanted_gap and (size < 1e-3 * first_size or count >= _MOST_PRODUCTS_TO_STEER):
+        objective, x, pulls = self._objective, self._point.x, self._pulls
+        slopes = (
+            self._balanced(self._point.loss_gradient.copy())
+            + objective.l2 * x * (np.arange(len(x)) < len(x) - 1)[:, None]
+        )
+        step, decrease, direction, size, first = np.zeros_like(x), 0.0, np.zeros_like(x), math.inf, 0.0
+        free = np.zeros(x.shape, bool)
+        for count in range(most_products + 1):
+            values = x + step
+            left = objective.subgradient(values, slopes - self._means * slopes[-1]) * self._usable
+            hidden, gains = self._hidden(np.abs(left), goal.gradient), left**2 / self._curvatures
+            if 2 * decrease + hidden <= goal.gap and (count or self._point.optimality <= goal.gradient):
+                return step, decrease, hidden
+            first = first or gains.sum()
+            is_good = gains.sum() < _GOOD_STEP * first or count >= _MOST_PRODUCTS_TO_STEER
+            if (2 * decrease > goal.gap and is_good) or count == most_products:
                 break
-            product = self.ask(direction)[:-1].reshape(step.shape) / self._objective.weight
-            product[:-1] += self._ridge * direction[:-1]
-            bend = float(np.vdot(direction, product))
-            if not 0 < bend < math.inf:
-                break
-            step += size / bend * direction
-            residual -= size / bend * product * self._free
-            decrease += size**2 / bend / 2
-            preconditioned = self.precondition(residual)
+            signs, was_free = np.sign(np.where(values, values, -left)), free
+            free = self._usable & ((values != 0) | (pulls == 0))
+            if gains[~free].sum() > gains[free].sum():  # those at zero have more to gain
+                free = free | (left != 0)
+            while True:
+                residual = -(slopes + pulls * signs) * free
+                preconditioned = solver(free)(residual)
+                if not (wrong := free & (pulls > 0) & (values == 0) & (preconditioned * signs <= 0)).any():
+                    break
+                free = free & ~wrong
             size, last_size = float(np.vdot(residual, preconditioned)), size
-            direction = preconditioned + size / last_size * direction
+            direction = preconditioned + size / last_size * direction * np.array_equal(free, was_free)
+            product = self._times(direction)
+            if not (size > 0 and 0 < (bend := float(np.vdot(direction, product))) < math.inf):
+                break
+            change, turn, was_stopped = self._advance(values, residual, direction, product, size / bend)
+            decrease += float(np.vdot(residual - turn / 2, change))
+            step, slopes = np.where((pulls > 0) & (change == -values), -x, step + change), slopes + turn
+            size = math.inf if was_stopped else size
         return step, decrease, math.inf
+
+    def _advance(
+        self, values: Floats, residual: Floats, direction: Floats, product: Floats, length: float
+    ) -> tuple[Floats, Floats, bool]:
+        """The change along a direction, and that of the slopes, with no coefficient going past zero."""
+        crossing = (self._pulls > 0) & (values * (values + length * direction) < 0)
+        if not crossing.any():
+            return length * direction, length * product, False
+        stops = np.divide(-values, direction, out=np.full_like(values, math.inf), where=crossing)
+        options = [(np.where(stops == stops.min(), -values, stops.min() * direction), stops.min() * product)]
+        if crossing.sum() > 1:  # a round for each would be too slow, so try to stop them all at once
+            chord = np.where(crossing, -values, length * direction)
+            chord[-1] += (self._means * (length * direction - chord)).sum(axis=0)
+            turn = self._times(chord)
+            share = np.clip(np.vdot(residual, chord) / (np.vdot(chord, turn) or math.inf), 0.0, 1.0)
+            options.append((share * chord, share * turn))
+        return *max(options, key=lambda option: float(np.vdot(residual - option[1] / 2, option[0]))), True

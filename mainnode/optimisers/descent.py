@@ -1,6 +1,7 @@
 """Gradient descent and Nesterov's method, one round per iteration, with a proximal step for L1."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,12 +9,17 @@ from nestcore.batch import Floats
 from nestcore.limits import MAX_COEFFICIENT, within
 
 from ..settings import Settings
-from .newton import explain, judge
-from .objective import DivergedError, Objective, Point
-from .state import Ending, Result, Save, State
+from .loop import Loop
+from .objective import DivergedError, Objective, Point, overflow
+from .state import Descent, Save, State, Sums
+from .verdict import Ending, Result
 
-_STEP_GROWTH = 1.1
-_LONGEST_STEP = 1e6
+_FIRST_STEP = 0.25
+"""Of the inverse of a typical curvature, since correlated columns add theirs up."""
+_STEP_GROWTH, _LONGEST_STEP, _RETREAT = 1.1, 1e6, 10.0
+"""Two gradients show one direction only, so a step grows slowly and not for ever. An overflow cuts it."""
+_DOUBT = 10.0
+"""A proof costs rounds, so after one has failed the gradient must fall by this factor."""
 
 
 class _Variables:
@@ -34,7 +40,7 @@ class _Variables:
             z = z.reshape(objective.shape)
             x = objective.from_standard(z) if self._standardised else objective.from_theta(z)
             if not within(objective.theta(x), MAX_COEFFICIENT):
-                raise _diverged(f"a coefficient passed {MAX_COEFFICIENT:g}")
+                raise DivergedError(f"a coefficient passed {MAX_COEFFICIENT:g}")
         return x
 
     def gradient(self, point: Point) -> Floats:
@@ -46,80 +52,61 @@ class _Variables:
         return gradient.ravel()
 
 
-def _diverged(how: str) -> DivergedError:
-    return DivergedError(f"the optimiser diverged ({how}): lower --learning-rate, or leave it out")
-
-
 def descend(objective: Objective, settings: Settings, state: State, save: Save) -> Result:
-    variables = _Variables(objective, settings.learning_rate is None)
-    if "x" in state.memory or not (
-        objective.rows.problem.classes or settings.learning_rate or state.iteration
-    ):
-        state = State(variables.of(objective.start(state)), state.iteration)
-    verdict = None
+    variables, iteration, rate = (
+        _Variables(objective, not settings.learning_rate),
+        state.iteration,
+        settings.learning_rate,
+    )
+    from_zero = state.x is None and (rate or objective.loss.has_classes)  # as the textbooks do
+    now = state.descent or Descent(
+        np.zeros(objective.size) if from_zero else variables.of(objective.start(state))
+    )
+    runaway = None
     while True:
-        memory, is_last = dict(state.memory), state.iteration >= settings.max_iter
-        start = state.z if is_last else memory.get("lookahead", state.z)
+        is_last = iteration >= settings.max_iter
+        start = now.z if is_last or now.lookahead is None else now.lookahead
         x = variables.x(start)
         # Only the summary needs the loss after the last update, so that is not counted as a round.
         point = objective.point(x, objective.sum(x)) if is_last else objective.evaluate(x)[0]
-        if settings.tol and point.optimality <= min(
-            settings.tol, float(memory.get("doubted", math.inf)) / 10
-        ):
-            verdict = judge(objective, settings, point, state.iteration)
-            if verdict.ending is not Ending.UNCONFIRMED or not point.optimality:
-                return verdict
-            memory["doubted"] = np.array(point.optimality)
-        if math.isinf(point.objective) and (is_last or "last_z" not in memory):
-            raise _diverged("the loss overflowed")
-        if is_last:
-            result = Result(
-                point, _ending(objective, settings, point), runaway=verdict.runaway if verdict else None
-            )
-            return (
-                result
-                if result.ending is Ending.DIVERGED
-                else explain(objective, settings, result, state.iteration)
-            )
-        if math.isinf(point.objective):  # back to the last good point, with a shorter step
-            start, gradient = memory["last_z"], memory["last_gradient"]
-            memory.update(step=memory["step"] / 10, pace=np.array(1.0))
-            step = float(memory["step"])
+        if settings.tol and point.optimality <= min(settings.tol, now.doubted / _DOUBT):
+            there = State(iteration, x, sums=Sums(point.log_loss, point.loss_gradient))
+            result = Loop(objective, settings, there).judge()
+            if result.ending is not Ending.UNCONFIRMED or not point.optimality:
+                return result
+            now, runaway = replace(now, doubted=point.optimality), result.runaway
+        if math.isinf(point.objective):
+            if is_last or now.last_z is None or now.last_gradient is None:
+                raise DivergedError("the loss overflowed") if iteration else overflow(0)
+            start, gradient = now.last_z, now.last_gradient  # the last good point
+            now = replace(now, step=now.step / _RETREAT, momentum=1.0)
+        elif is_last:
+            ending = Ending.UNCONFIRMED if 0 < settings.tol >= point.optimality else Ending.ITERATIONS
+            return Result(point, ending, runaway=runaway)
         else:
             gradient = variables.gradient(point)
-            step = settings.learning_rate or _adapt_step(start, gradient, 0.25 / objective.curvature, memory)
+            now = now if rate else _adapt_step(now, start, gradient, _FIRST_STEP / objective.curvature)
         with np.errstate(over="ignore", invalid="ignore"):  # the next θ is checked, and reports divergence
+            step = rate or now.step
             z = start - step * gradient
             z -= np.clip(z, -step * variables.l1_weights, step * variables.l1_weights)
-            if settings.optimizer == "nesterov":
-                _look_ahead(state.z, z, start, memory)
-        state = State(z, state.iteration + 1, memory)
-        save(state)
+            now = _look_ahead(now, z, start) if settings.optimizer == "nesterov" else replace(now, z=z)
+        iteration += 1
+        save(State(iteration, descent=now))
 
 
-def _ending(objective: Objective, settings: Settings, point: Point) -> Ending:
-    classes = objective.rows.problem.classes
-    if classes and settings.learning_rate and point.log_loss > math.log(classes) * (1 + 1e-9):
-        return Ending.DIVERGED
-    return Ending.UNCONFIRMED if 0 < settings.tol >= point.optimality else Ending.ITERATIONS
-
-
-def _adapt_step(z: Floats, gradient: Floats, first: float, memory: dict[str, Floats]) -> float:
-    """The inverse of the curvature between the last two gradients, which needs no extra rounds."""
+def _adapt_step(now: Descent, z: Floats, gradient: Floats, first: float) -> Descent:
+    """Half the inverse of the curvature between the last two gradients, which needs no extra rounds."""
     step = first
-    if "step" in memory:
-        step = min(_STEP_GROWTH * float(memory["step"]), _LONGEST_STEP * first)
-        moved = float(np.linalg.norm(z - memory["last_z"]))
-        turned = float(np.linalg.norm(gradient - memory["last_gradient"]))
+    if now.last_z is not None:
+        step = min(_STEP_GROWTH * now.step, _LONGEST_STEP * first)
+        moved, turned = np.linalg.norm(z - now.last_z), np.linalg.norm(gradient - now.last_gradient)
         if moved and turned:
-            step = min(step, 0.5 * moved / turned)
-    memory.update(step=np.array(step), last_z=z, last_gradient=gradient)
-    return step
+            step = min(step, float(0.5 * moved / turned))
+    return replace(now, step=step, last_z=z, last_gradient=gradient)
 
 
-def _look_ahead(before: Floats, after: Floats, evaluated: Floats, memory: dict[str, Floats]) -> None:
-    pace = float(memory.get("pace", 1.0))
-    if (evaluated - after) @ (after - before) > 0:  # momentum has turned uphill: start it again
-        pace = 1.0
-    next_pace = (1 + math.sqrt(1 + 4 * pace**2)) / 2
-    memory.update(pace=np.array(next_pace), lookahead=after + (pace - 1) / next_pace * (after - before))
+def _look_ahead(now: Descent, z: Floats, evaluated: Floats) -> Descent:
+    last = 1.0 if (evaluated - z) @ (z - now.z) > 0 else now.momentum  # start again when it turns uphill
+    momentum = (1 + math.sqrt(1 + 4 * last**2)) / 2
+    return replace(now, z=z, momentum=momentum, lookahead=z + (last - 1) / momentum * (z - now.z))

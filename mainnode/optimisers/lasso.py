@@ -10,7 +10,11 @@ from numpy.typing import NDArray
 from nestcore.batch import Floats
 
 _MOST_SOLVES = 500
+"""Only rounding could make the set of nonzero coefficients go round in circles."""
 _TIE = 1e-9
+"""A slope within this share of the L1 term's pull is its equal, as that of a repeated column is."""
+_SQUARED_AWAY = 1e-5
+"""A Cholesky pivot below this has lost too many digits to the squaring, and QR takes over."""
 
 
 def lasso_step(root: Floats, residual: Floats, x: Floats, pulls: Floats) -> tuple[Floats, bool]:
@@ -66,7 +70,7 @@ def _solve(gram: Floats, root: Floats, free: NDArray[np.bool_], slopes: Floats) 
         upper = np.linalg.cholesky(gram[np.ix_(free, free)], upper=True)
     except np.linalg.LinAlgError:
         upper = np.zeros((1, 1))
-    if np.diag(upper).min() < 1e-5:  # squaring the root has lost too many digits
+    if np.diag(upper).min() < _SQUARED_AWAY:
         upper = np.asarray(np.linalg.qr(root[:, free], mode="r"))
         np.fill_diagonal(upper, np.where(np.abs(np.diag(upper)) < 1e-15, 1e-15, np.diag(upper)))
     return np.asarray(cho_solve((upper, False), slopes, check_finite=False))

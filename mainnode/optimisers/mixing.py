@@ -19,10 +19,6 @@ class Mixing:
     columns: NDArray[np.intp]
     mixtures: Floats
 
-    @classmethod
-    def none(cls) -> "Mixing":
-        return cls(np.zeros(0, np.intp), np.zeros((0, 0)))
-
     def __bool__(self) -> bool:
         return bool(len(self.columns))
 
@@ -63,12 +59,5 @@ class Mixing:
         merged[:, np.searchsorted(every, columns)] = mixtures
         return Mixing(every, merged)
 
-    def to_memory(self, prefix: str) -> dict[str, Floats]:
-        return {f"{prefix}mixed": self.columns.astype(float), f"{prefix}mixtures": self.mixtures}
 
-    @classmethod
-    def from_memory(cls, memory: dict[str, Floats], prefix: str) -> "Mixing":
-        return cls(memory[f"{prefix}mixed"].astype(np.intp), memory[f"{prefix}mixtures"])
-
-
-UNMIXED = Mixing.none()
+UNMIXED = Mixing(np.zeros(0, np.intp), np.zeros((0, 0)))

@@ -25,17 +25,30 @@ from nestcore.losses.basis import Basis
 from nestcore.losses.kernel import theta_shape
 from nestcore.messages import GRADIENT, Problem, Query
 from nestcore.moments import Moments
+from nestcore.notes import option
 
 from ..settings import Settings
 from .mixing import UNMIXED, Mixing
-from .state import State
+from .state import State, Sums
 
 _LARGE_OFFSET = 1000.0
 """In standard deviations. Up to here, centring on the main node keeps enough digits, and is free."""
+_CONSTANT = 1e-13
+"""A column that varies by this share of its mean has only rounding for a gradient, not to be magnified."""
+_PERFECT_FIT = 1e-12
+"""The share of a typical row's loss below which the objective counts as zero."""
 
 
 class DivergedError(RunError):
     """The optimiser, and no worker, ran away."""
+
+    def __init__(self, how: str) -> None:
+        super().__init__(f"the optimiser diverged ({how}): lower {option('learning-rate')}, or leave it out")
+
+
+def overflow(iteration: int) -> RunError:
+    where = f"after {iteration} iterations" if iteration else "at the starting point"
+    return RunError(f"the loss overflows {where}: rescale the labels, offsets or weights")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -58,7 +71,7 @@ Ask = Callable[[Floats, Query], Floats]
 """From θ and a query to the sum over all rows, at the price of one round."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Rows:
     """What is known of the rows to fit, and how to have sums over them."""
 
@@ -70,13 +83,13 @@ class Rows:
     options: Mapping[str, Any] = field(default_factory=dict)
     """For every query."""
     ask_here: Ask | None = None
-    """Sums on the main node, for what a worker of the first release cannot answer."""
+    """Sums on the main node, for what a worker of an earlier release cannot answer."""
 
 
 class Objective:
     def __init__(self, rows: Rows, settings: Settings, seen: Callable[[Point], None] | None = None) -> None:
         """`seen` is told the point after every round."""
-        self.rows, self._seen = rows, seen or (lambda point: None)
+        self.rows, self.seen = rows, seen or (lambda point: None)
         self.loss, moments = make_loss(rows.problem), rows.moments
         self.weight = rows.total_weight or moments.total_weight
         self.has_intercept = settings.fit_intercept
@@ -85,15 +98,18 @@ class Objective:
         strength = 1 / (settings.C * self.weight)
         self.l1, self.l2 = strength * settings.l1_ratio, strength * (1 - settings.l1_ratio)
         self.curvature, self.unit = self.loss.typical_curvature(moments), self.loss.predictor_unit(moments)
+        self.rate = self.loss.curvature_rate / self.unit
+        """Turns the change of a predictor into a move: one of 1 costs a row at most e of its curvature."""
+        self.fitted = np.append(np.ones(rows.problem.features, bool), self.has_intercept)[:, None]
+        """The rows of θ that may leave zero."""
         self.may_sum_here = False
-        self.gradients_only = False
+        self._unsupported: set[str] = set()
 
         mean, variance = moments.mean, moments.variance
         if not self.has_intercept:  # nothing could absorb a shift
             mean, variance = np.zeros_like(mean), variance + mean**2
         scale = np.sqrt(variance + strength / self.curvature)  # evens out the curvature of loss plus penalty
-        # A constant column has only rounding for a gradient, which must not be magnified.
-        constant = variance <= (1e-13 * mean) ** 2
+        constant = variance <= (_CONSTANT * mean) ** 2
         scale[constant] = np.maximum(scale, np.maximum(np.abs(mean), 1.0))[constant]
         self.scale = scale[:, None]
 
@@ -104,17 +120,17 @@ class Objective:
         self.mean = mean.copy()
         """Of the columns that x belongs to."""
         self.mean[self.centred] -= self.centres
-
-    def ranges(self) -> Floats:
-        """The largest size of any entry in each column that x belongs to, the intercept's included."""
-        lowest, highest = self.rows.moments.lowest.copy(), self.rows.moments.highest.copy()
-        lowest[self.centred] -= self.centres
-        highest[self.centred] -= self.centres
-        return np.append(np.maximum(-lowest, highest), 1.0)
+        shifts = mean - self.mean
+        self.ranges = np.append(np.maximum(shifts - moments.lowest, moments.highest - shifts), 1.0)
+        """The largest size of any entry in each of those columns, the intercept's included."""
 
     def height(self, point: Point) -> float:
         """What differences of the objective are compared with. It stays above zero at a perfect fit."""
-        return point.objective + 1e-12 * self.curvature * self.unit**2
+        return point.objective + _PERFECT_FIT * self.curvature * self.unit**2
+
+    def spreads(self, direction: Floats) -> Floats:
+        """For each feature, the standard deviation of its part in the predictors of a direction."""
+        return np.asarray(np.abs(direction[:-1]).max(axis=1) * np.sqrt(self.rows.moments.variance))
 
     def theta(self, x: Floats) -> Floats:
         return self._shifted(x, -1.0)
@@ -145,10 +161,12 @@ class Objective:
 
     def start(self, state: State) -> Floats:
         """The x of a state. One that has not begun gets the best model without features."""
-        if "x" in state.memory:
-            return state.memory["x"]
-        x, moments = self.from_standard(state.z), self.rows.moments
-        if self.has_intercept and not (state.iteration or state.z.any()):
+        if state.x is not None:
+            return state.x
+        if state.descent:  # the first release kept the same vector for every optimiser
+            return self.from_standard(state.descent.z)
+        x, moments = np.zeros(self.shape), self.rows.moments
+        if self.has_intercept:
             x[-1] = self.loss.starting_intercept(moments) - moments.offset_mean
         return x
 
@@ -178,76 +196,59 @@ class Objective:
     def l1_rise(self, x: Floats, step: Floats) -> float:
         return self.l1 and self.l1 * float((np.abs(x[:-1] + step[:-1]) - np.abs(x[:-1])).sum())
 
-    def basis(self, mixing: Mixing = UNMIXED) -> Basis:
-        return Basis(self.centred, self.centres, mixing.columns, mixing.mixtures)
-
     def sum(self, x: Floats, query: Query = GRADIENT, mixing: Mixing = UNMIXED) -> Floats:
         """One round. The query is given the basis and the options here."""
-        rows, basis, theta = self.rows, self.basis(mixing), mixing.inverse.times(x)
+        rows, theta = self.rows, mixing.inverse.times(x)
+        basis = Basis(self.centred, self.centres, mixing.columns, mixing.mixtures)
         asked = replace(
             query, options={**query.options, **rows.options}, arrays={**query.arrays, **basis.to_arrays()}
         )
         if query is GRADIENT:
             asked = GRADIENT if basis.is_plain and not rows.options else replace(asked, kind="centred")
-        if asked is GRADIENT or not self.gradients_only:
+        if asked.kind not in self._unsupported:
             try:
                 return rows.ask(theta, asked)
             except UnsupportedError:
                 if asked is GRADIENT or rows.options or not rows.ask_here:
                     raise
-                self.gradients_only = True
+                self._unsupported.add(asked.kind)
         if query is GRADIENT and not mixing:
             answer = rows.ask(self.theta(x), GRADIENT).copy()
             gradient = answer[:-1].reshape(self.shape)
             gradient[self.centred] -= self.centres[:, None] * gradient[-1]
             return answer
         if not (self.may_sum_here and rows.ask_here):
-            raise UnsupportedError(f"a worker of the first release cannot answer the query {query.kind!r}")
+            raise UnsupportedError(f"a worker of an earlier release cannot answer the query {query.kind!r}")
         return rows.ask_here(theta, asked)
 
     def evaluate(self, x: Floats, query: Query = GRADIENT, mixing: Mixing = UNMIXED) -> tuple[Point, Floats]:
-        """The point and the whole answer, for a query whose answer starts like the gradient's."""
+        """The point and the rest of the answer, for a query whose answer starts like the gradient's."""
         if not within(self.theta(x), MAX_COEFFICIENT):
-            answer = np.full(query.answer_size(x), math.inf)
-            return self.point(x, answer), answer
+            return self.point(x, np.array([math.inf])), np.zeros(0)
         answer = self.sum(x, query, mixing)
         point = self.point(x, answer, mixing)
-        self._seen(point)
-        return point, answer
+        self.seen(point)
+        return point, answer[self.size + 1 :]
 
     def inquire(self, point: Point, x: Floats, query: Query = GRADIENT) -> Floats:
         """A round at x that leaves the optimiser at `point`."""
         answer = self.sum(x, query)
-        self._seen(point)
+        self.seen(point)
         return answer
 
     def point(self, x: Floats, answer: Floats, mixing: Mixing = UNMIXED) -> Point:
         if not np.isfinite(answer).all():
             return Point(x, self.theta(x), math.inf, math.inf, math.inf, math.inf, np.zeros(self.shape))
         loss_gradient = answer[: self.size].reshape(self.shape) / self.weight
-        return self._point(x, float(answer[self.size]) / self.weight, loss_gradient, mixing)
+        return self.recall(x, Sums(float(answer[self.size]) / self.weight, loss_gradient), mixing)
 
-    def _point(self, x: Floats, loss: float, loss_gradient: Floats, mixing: Mixing) -> Point:
-        if not self.has_intercept:
-            loss_gradient[-1] = 0.0
-        coef = x[:-1]
+    def recall(self, x: Floats, sums: Sums, mixing: Mixing) -> Point:
+        coef, loss, loss_gradient = x[:-1], sums.loss, sums.gradient * self.fitted
         smooth = loss + self.l2 / 2 * float(np.vdot(coef, coef))
         objective = smooth + (self.l1 and self.l1 * float(np.abs(coef).sum()))
         gradient = self._gradient(x, loss_gradient, mixing)
         gradient[:-1] -= self.mean[:, None] * gradient[-1]
-        violation = np.abs(self.subgradient(x, gradient))
+        violation = np.abs(self.subgradient(x, gradient)) * self.fitted
         violation[:-1] /= self.scale
         optimality = float(violation.max()) / (4 * self.curvature * self.unit)
         return Point(x, self.theta(x), loss, smooth, objective, optimality, loss_gradient, mixing)
-
-    def state(self, point: Point, iteration: int, memory: Mapping[str, Floats]) -> State:
-        """A state from which `recall` has the point back without a round."""
-        kept = {"x": point.x, "loss": np.array(point.log_loss), "loss_gradient": point.loss_gradient}
-        return State(np.zeros(0), iteration, {**memory, **kept, **point.mixing.to_memory("")})
-
-    def recall(self, state: State) -> Point | None:
-        memory = state.memory
-        if "loss" not in memory:
-            return None
-        mixing = Mixing.from_memory(memory, "")
-        return self._point(memory["x"], float(memory["loss"]), memory["loss_gradient"], mixing)

@@ -9,7 +9,7 @@ variables in which each of these directions is one variable, whose loss terms ar
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -18,57 +18,47 @@ from numpy.typing import NDArray
 from nestcore.batch import Floats
 from nestcore.queries.hessian import HessianSums
 
-from .curvature import NO_SLOPE, l1_damping
+from ..whitening import whiten
+from .curvature import NO_SLOPE, quasi_newton
 from .lasso import lasso_step
 from .mixing import Mixing
 from .objective import Objective, Point
-from .whitening import Whitening
+from .state import Pair
 
 _ROUNDING = 2e-15
 """What is left of a column is rounding if it is this much smaller than the terms that it came from."""
 _WEAK = 1e9
 _HOPELESS = 1e12
 """Magnifications of the Hessian's errors from which a column is mixed, and from which it is useless."""
-
-
-@dataclass(frozen=True, eq=False)
-class Hessian:
-    """Of the mean loss, without the penalty, so that it serves any C."""
-
-    sums: HessianSums
-    x: Floats
-    objective: float
-    mixing: Mixing
-    share: float
-    """Of the rows that it was estimated from. Zero for one of other rows, which can only steer."""
+_LEAST_BEND = 1e-6
+"""A pair that shows less than this share of the model's curvature would make its root singular."""
+_CLEAR_OF_NOISE = 100.0
+"""How far a column's spread must exceed its rounding before the rows are said to differ in it."""
 
 
 class Quadratic:
-    def __init__(self, objective: Objective, hessian: Hessian) -> None:
-        self._objective, self.hessian, self._mixing = objective, hessian, hessian.mixing
+    def __init__(self, objective: Objective, sums: HessianSums, mixing: Mixing, damping: float) -> None:
+        """`sums` are of the mean loss. `damping` is that of `l1_damping`."""
+        self._objective, self._sums, self._mixing, self._damping = objective, sums, mixing, damping
         self._shape = height, outputs = objective.shape
-        sums = hessian.sums
         diagonal = np.maximum(np.diag(sums.matrix), 0.0).reshape(self._shape)
         self._sizes = np.sqrt(diagonal.sum(axis=1))
         self._noise = _ROUNDING * self._terms_of(self._sizes)
         self.dead: NDArray[np.bool_] = self._sizes <= self._noise
         """The columns in which the loss has no curvature but rounding."""
-        self._live = np.repeat(~self.dead[:, None], outputs, axis=1)
-        self._live[-1] &= objective.has_intercept
+        self._live = np.repeat(~self.dead[:, None] & objective.fitted, outputs, axis=1)
         self._shift = (np.arange(height), diagonal.argmax(axis=1)) if outputs > 1 else None
         self._vanished = self._live & (diagonal == 0)
         self._straight = diagonal == 0
         """Where every row is far out on one side. If that is the wrong side, the loss still has a slope."""
         if self._shift:
             self._live[self._shift] = self._straight[self._shift] = False
-        self._damping = l1_damping(objective, max(hessian.objective, 1e-300))
         self._matrix = sums.matrix * self._live.ravel() * self._live.reshape(-1, 1)
         self._add_penalty()
         noise = (
             self._live * np.sqrt(diagonal) * (self._noise / np.where(self.dead, 1.0, self._sizes))[:, None]
         )
-        self._whitening = Whitening.of(self._matrix, outputs, 1 / _HOPELESS, noise.ravel())
-        self._updates: list[tuple[Floats, Floats]] = []
+        self._whitening = whiten(self._matrix, _HOPELESS, noise.ravel(), first=outputs)
 
     def _unmixed(self, sizes: Floats) -> Floats:
         """From the sizes of the columns as workers see them to bounds on those before mixing."""
@@ -118,46 +108,26 @@ class Quadratic:
             variables[self._shift] = self._mixing.times(shifts)
         return variables
 
-    def _whitened(self, loss_gradient: Floats, penalty_gradient: Floats) -> Floats:
+    def _slopes(self, loss_gradient: Floats, penalty_gradient: Floats) -> Floats:
         penalty_gradient[-1] = 0.0
-        slopes = loss_gradient * (self._live | self._straight)
-        return np.asarray(self._whitening.matrix @ (slopes + self._pulled(penalty_gradient)).ravel())
+        return (loss_gradient * (self._live | self._straight) + self._pulled(penalty_gradient)).ravel()
 
-    def _updated(self, whitened: Floats) -> Floats:
-        for left, right in self._updates:
-            whitened = whitened - left * (right @ whitened / (1 + right @ left))
-        return whitened
-
-    def learn(self, step: Floats, turn: Floats) -> None:
-        """A BFGS update, from a step of x and the change of the loss's gradient along it.
-
-        It multiplies the model's root by I + left·rightᵀ, so nothing has to be factored again.
-        """
-        moved = self._whitening.matrix @ (self._matrix @ self._from_x(step).ravel())
-        for left, right in self._updates:
-            moved += right * (left @ moved)
-        turned = self._updated(self._whitened(turn, (self._objective.l2 + self._damping) * step))
-        length, bend = math.sqrt(moved @ moved), float(moved @ turned)
-        if bend > 1e-6 * length * math.sqrt(turned @ turned) and bend > 1e-6 * length**2:
-            self._updates.append((turned / math.sqrt(bend) - moved / length, moved / length))
-
-    def solve(self, point: Point, updated: bool) -> tuple[Floats, float, float]:
+    def solve(self, point: Point, pairs: Sequence[Pair]) -> tuple[Floats, float, float]:
         """The step of x to the model's minimum, the decrease, and what the L1 term may hide beyond that."""
-        objective, updates = self._objective, self._updates if updated else []
-        residual = self._whitened(point.loss_gradient, objective.l2 * point.x)
-        residual = self._updated(residual) if updated else residual
+        objective, whitening = self._objective, self._whitening.matrix
+        gradient = self._slopes(point.loss_gradient, objective.l2 * point.x)
+        steps = [self._from_x(pair.step).ravel() for pair in pairs]
+        turns = [self._slopes(pair.turn, (objective.l2 + self._damping) * pair.step) for pair in pairs]
         if not objective.l1:
-            whitened = -residual
-            for left, right in reversed(updates):
-                whitened -= right * (left @ whitened / (1 + right @ left))
-            return self._to_x(whitened @ self._whitening.matrix), float(residual @ residual) / 2, 0.0
-        root, pulls = self._root, np.full(self._shape, objective.l1)
+            step = quasi_newton(gradient, steps, turns, lambda slopes: whitening @ slopes @ whitening)
+            return self._to_x(step), max(0.0, -float(gradient @ step) / 2), 0.0
+        root, residual = self._root, whitening @ gradient
+        if pairs:
+            root, residual = _updated(root, residual, steps @ self._matrix @ whitening.T, turns @ whitening.T)
+        pulls = np.full(self._shape, objective.l1)
         pulls[-1] = 0.0
-        for left, right in updates:
-            root = root + np.outer(right, left @ root)
         flat, reached = lasso_step(root, residual, point.x.ravel(), pulls.ravel())
-        step, moved = flat.reshape(self._shape), root @ flat
-        step[-1] *= objective.has_intercept
+        step, moved = flat.reshape(self._shape) * objective.fitted, root @ flat
         decrease = -float(moved @ (residual + moved / 2)) - objective.l1_rise(point.x, step)
         hidden = 2 * self._damping * np.abs(step[:-1]).max(initial=0.0) * point.objective / objective.l1
         return step, max(decrease, float(moved @ moved) / 2), float(hidden) if reached else math.inf
@@ -173,13 +143,13 @@ class Quadratic:
             root = root @ self._from_x(np.eye(size).reshape(*self._shape, size)).reshape(size, size)
         return root
 
-    def moves(self, step: Floats, ranges: Floats) -> Floats:
-        """For each column, the most by which a step of x moves the predictor of a row that has curvature."""
-        reach = np.sqrt(np.maximum(self.hessian.sums.curved_squares, 0.0))
-        reach = np.minimum(reach, self._mixing.absolute.transposed_times(ranges))
+    def moves(self, step: Floats) -> Floats:
+        """For each column, the most by which a step of x moves a row that has curvature."""
+        reach = np.sqrt(np.maximum(self._sums.curved_squares, 0.0))
+        reach = np.minimum(reach, self._mixing.absolute.transposed_times(self._objective.ranges))
         step = self._mixing.inverse.times(step)
         sizes = np.ptp(step, axis=1) if self._shift else np.abs(step[:, 0])
-        return np.asarray(sizes * reach / self._objective.unit)
+        return np.asarray(sizes * reach * self._objective.rate)
 
     @property
     def is_weak(self) -> bool:
@@ -198,17 +168,16 @@ class Quadratic:
         if self._objective.l1 or self._objective.l2:
             return True
         # Rounding in a mixed column's gradient could balance rows whose curvature is on its way to zero.
-        sums, mixed = self.hessian.sums, self._mixing.columns
+        sums, mixed = self._sums, self._mixing.columns
         spread = np.sqrt(np.maximum(sums.curved_squares, 0.0) / max(1.0, sums.curved_squares[-1]))
         noise = self._noise / 2 * self._sizes[-1] * spread
         return bool(np.all((self.dead | (self._sizes**2 > noise))[mixed]))
 
     def runaway(self) -> Floats | None:
         """The directions in which the rows differ and the curvature has vanished, added up."""
-        spreads = np.sqrt(np.maximum(self.hessian.sums.squares, 0.0))
-        differ = spreads > 100 * _ROUNDING * self._terms_of(spreads)
-        differ[-1] = self._objective.has_intercept
-        vanished = differ[:, None] & (self.dead[:, None] | self._vanished)
+        spreads = np.sqrt(np.maximum(self._sums.squares, 0.0))
+        differ = spreads > _CLEAR_OF_NOISE * _ROUNDING * self._terms_of(spreads)
+        vanished = differ[:, None] & self._objective.fitted & (self.dead[:, None] | self._vanished)
         if not vanished.any():
             return None
         return self._mixing.absolute.times(vanished / np.where(differ, spreads, 1.0)[:, None])
@@ -217,7 +186,7 @@ class Quadratic:
         """Replaces each column that those before it nearly explain by what they leave of it."""
         if not self.is_weak:
             return self._mixing
-        blocks = np.einsum("jklk->kjl", self.hessian.sums.matrix.reshape(*self._shape, *self._shape))
+        blocks = np.einsum("jklk->kjl", self._sums.matrix.reshape(*self._shape, *self._shape))
         mixing = self._mixing_for(blocks.sum(axis=0))
         if mixing is self._mixing and self._shift:  # an outlier may hide the dependence in other classes
             return self._mixing_for(blocks[self._whitening.weakness.argmax() % len(blocks)])
@@ -225,23 +194,31 @@ class Quadratic:
 
     def _mixing_for(self, by_column: Floats) -> Mixing:
         objective, height = self._objective, self._shape[0]
-        used = ~self.dead
-        used[-1] &= objective.has_intercept
+        used = ~self.dead & objective.fitted[:, 0]
         sizes = np.sqrt(np.maximum(np.diag(by_column), 0.0))
         # The penalty counts too: where it makes up for the missing curvature, there is nothing to mend.
         penalty = np.diag(np.append(np.full(height - 1, objective.l2 + self._damping), 0.0))
         penalty = self._mixing.transposed_times(self._mixing.transposed_times(penalty).T)
         by_column = (by_column + penalty) * used * used[:, None]
-        whitening = Whitening.of(by_column, 1, 1 / _WEAK, _ROUNDING * self._terms_of(sizes))
-        weak = np.flatnonzero(whitening.weakness[:-1] > _WEAK / 10)
-        if not len(weak):
+        whitening = whiten(by_column, _WEAK / 10, _ROUNDING * self._terms_of(sizes), first=1)
+        if not len(weak := whitening.weak):
             return self._mixing
-        earlier = np.append(np.arange(height - 1), -1)[:, None] < weak
-        mixtures = -whitening.matrix.T @ (earlier * (whitening.matrix @ by_column[:, weak]))
-        mixtures[weak, np.arange(len(weak))] = 1.0
-        mixtures = self._mixing.times(mixtures)
+        mixtures = self._mixing.times(whitening.remainders.T)
         # A penalty would mistake rounding in a small column's share for a reason to move the large ones.
         parts = np.abs(mixtures) * self._unmixed(sizes)[:, None]
         mixtures[parts < _ROUNDING / 2 * parts.sum(axis=0)] = 0.0
         mixtures[weak, np.arange(len(weak))] = 1.0
         return self._mixing.replacing(weak, mixtures)
+
+
+def _updated(root: Floats, residual: Floats, steps: Floats, turns: Floats) -> tuple[Floats, Floats]:
+    """The model ½‖root·d + residual‖² after a BFGS update for each whitened pair, with no new factoring."""
+    for step, turn in zip(steps, turns, strict=True):
+        length, bend = math.sqrt(step @ step), float(step @ turn)
+        if bend > _LEAST_BEND * length * max(length, math.sqrt(turn @ turn)):
+            right, left = step / length, turn / math.sqrt(bend) - step / length
+            root, back = root + np.outer(right, left @ root), left / (1 + right @ left)
+            residual = residual - back * (right @ residual)
+            steps += np.outer(steps @ left, right)
+            turns -= np.outer(turns @ right, back)
+    return root, residual

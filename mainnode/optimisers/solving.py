@@ -1,8 +1,7 @@
 """One fit, from a way to ask for sums to a model and a verdict in words. Knows nothing of the cluster."""
 
-import importlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,19 @@ from nestcore.messages import Problem
 from nestcore.moments import Moments
 
 from ..settings import Settings
-from . import OPTIMIZERS
+from . import separation
+from .choice import fit_cost
+from .descent import descend
+from .full import Full
+from .loop import Loop
 from .objective import Ask, Objective, Point, Rows
-from .state import Ending, Result, Save, State
-from .verdict import checked, reason, separation_warning
+from .state import Progress, Save, State
+from .verdict import Ending, Result, checked, reason, separation_warning
+
+_LONG_FIT = 100
+"""A fit of this many steps may have had no optimum to reach, which half as many Newton steps find out."""
+_WORSE = 1e-9
+"""A rise of the objective by this share is more than decoding error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +37,8 @@ class Solution:
     warnings: tuple[str, ...]
     state: State
     rows: Rows
+    limit: Floats | None
+    """If rows are separated, a θ so far on their side that they have no curvature left."""
 
     @property
     def converged(self) -> bool:
@@ -74,36 +84,42 @@ def solve(
         if save:
             save(state)
 
-    module, function = OPTIMIZERS[settings.optimizer].split(":")
-    optimise = getattr(importlib.import_module(f".{module}", __package__), function)
-    result: Result = checked(objective, settings, optimise(objective, settings, latest[0], remember))
+    if settings.optimizer in ("gd", "nesterov"):
+        result = descend(objective, settings, latest[0], remember)
+    else:
+        result = Loop(objective, settings, latest[0], remember).run()
+    result = checked(objective, settings, _explained(objective, settings, result, latest[0].iteration))
     point, warning = result.point, separation_warning(objective, result, names)
-    words = reason(objective, settings, result, names)
-    warnings = (warning,) if warning else ()
+    words, warnings = reason(objective, settings, result, names), (warning,) if warning else ()
+    limit = None if result.limit is None else objective.theta(result.limit)
     return Solution(
-        point.theta, point.log_loss, point.objective, result.ending, words, warnings, latest[0], rows
+        point.theta, point.log_loss, point.objective, result.ending, words, warnings, latest[0], rows, limit
     )
 
 
+def _explained(objective: Objective, settings: Settings, result: Result, iteration: int) -> Result:
+    """Spends a few rounds on why a fit has not converged, where the advice depends on it."""
+    newton = replace(settings, optimizer="auto", max_iter=_LONG_FIT // 2, learning_rate=None)
+    if result.ending in (Ending.ITERATIONS, Ending.UNCONFIRMED, Ending.ROUNDING) and settings.learning_rate:
+        start = objective.start(State()) if settings.optimizer == "newton" else np.zeros(objective.shape)
+        if result.point.objective > objective.point(start, objective.sum(start)).objective * (1 + _WORSE):
+            return Result(result.point, Ending.DIVERGED)
+    is_long = (
+        result.ending in (Ending.ITERATIONS, Ending.UNCONFIRMED) and settings.tol and iteration >= _LONG_FIT
+    )
+    if is_long and separation.is_possible(objective) and fit_cost(Full, objective) <= iteration:
+        found = Loop(objective, newton, State(0, result.point.x, progress=Progress(proving=True))).run()
+        result = replace(found, point=result.point) if found.ending is Ending.SEPARATED else result
+    if result.complete:
+        return separation.narrowed(objective, result, lambda few: Loop(few, newton, State()).run())
+    return result
+
+
 def _first_state(objective: Objective, start: Solution | State | Floats | None) -> State:
-    if start is None:
-        return State(np.zeros(objective.size))
-    if isinstance(start, State):
-        return start
+    if start is None or isinstance(start, State):
+        return start or State()
     if isinstance(start, np.ndarray):
-        return State(np.zeros(0), 0, {"x": objective.from_theta(start)})
-    rows, earlier, memory = objective.rows, start.rows, dict(start.state.memory)
-    if "x" not in memory or earlier.moments is not rows.moments or start.ending is Ending.SEPARATED:
+        return State(x=objective.from_theta(start))
+    if start.rows != objective.rows or start.state.x is None or start.ending is Ending.SEPARATED:
         return _first_state(objective, start.theta)
-    for name in (
-        "pace_of_newton",
-        "plateau",
-        "idle",
-        *(n for n in memory if n.startswith("pair_")),
-    ):
-        memory.pop(name, None)
-    if (earlier.ask, earlier.options, earlier.total_weight) != (rows.ask, rows.options, rows.total_weight):
-        memory.pop("loss", None)  # the sums were over other rows
-        if "hessian_of" in memory:
-            memory["hessian_of"] = memory["hessian_of"] * [1, 0]
-    return State(np.zeros(0), 0, memory)
+    return replace(start.state, iteration=0, progress=Progress(age=start.state.progress.age), plateau=None)

@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 from nestcore.batch import Floats
 from nestcore.errors import RunError
 
+from ..whitening import whiten
+
 _CLEAR = 1e-5
 """A squared remainder of this share of its terms keeps all but five of the sums' digits."""
 _VANISHED = 1e-13
@@ -43,27 +45,13 @@ def factorise(matrix: Floats, order: NDArray[Any], products: Products) -> Factor
     alive, replaced = np.ones(len(order), bool), np.zeros(len(order), bool)
     for _ in range(_MOST_PASSES):
         alive &= gram.diagonal() > (_VANISHED * (np.abs(basis) @ norms)) ** 2
-        combinations, weak = _orthonormalise(gram, alive)
-        if not weak.any():
+        whitening = whiten(gram * alive * alive[:, None], 1 / _CLEAR)
+        if not len(weak := whitening.weak):
             dependent = {int(order[index]): basis[index].copy() for index in np.flatnonzero(~alive)}
-            return Factor((combinations[alive] @ basis).T, dependent)
-        basis[weak] = combinations[weak] @ basis
-        replaced = (replaced | weak) & alive
+            return Factor((whitening.matrix[alive] @ basis).T, dependent)
+        basis[weak], replaced[weak] = whitening.remainders @ basis, True
+        replaced &= alive
         with_columns, with_each_other = products(np.ascontiguousarray(basis[replaced].T))
         gram[:, replaced], gram[replaced] = with_columns[order], with_columns[order].T
         gram[np.ix_(replaced, replaced)] = with_each_other
     raise RunError("the columns are too nearly dependent for standard errors: leave some out")
-
-
-def _orthonormalise(gram: Floats, alive: NDArray[np.bool_]) -> tuple[Floats, NDArray[np.bool_]]:
-    """Gram-Schmidt, a row for each column. A weak column's row is its remainder, with 1 for itself."""
-    norms = np.sqrt(np.where(alive, gram.diagonal(), 1.0))
-    rows, clear = np.zeros_like(gram), np.zeros(len(gram), bool)
-    for index in np.flatnonzero(alive):
-        earlier = rows[:index, :index]
-        overlaps = earlier @ (gram[index, :index] / norms[:index] / norms[index]) * clear[:index]
-        row = np.append(-overlaps @ earlier, 1.0)
-        remainder = 1 - overlaps @ overlaps
-        clear[index] = remainder > _CLEAR * (row @ row)
-        rows[index, : index + 1] = row / np.sqrt(remainder) if clear[index] else row * norms[index]
-    return rows / norms, alive & ~clear

@@ -4,6 +4,7 @@ An optimiser calls for an answer and goes on when it has one. So each gets a thr
 call until every other is held too or has finished. Rounds are run by the calling thread alone.
 """
 
+import contextvars
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
@@ -48,7 +49,8 @@ class Lockstep:
 
         try:
             for index in range(len(results)):
-                threading.Thread(target=run_one, args=(index,), name="nestgrad-fold", daemon=True).start()
+                run = contextvars.copy_context().run  # so that messages are worded for the same user
+                threading.Thread(target=run, args=(run_one, index), name="nestgrad-fold", daemon=True).start()
             self._answer(results)
         except BaseException:
             for replies in self._replies:

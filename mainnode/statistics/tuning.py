@@ -5,7 +5,7 @@ One round carries the gradients of all folds, and the loss of each on its held-o
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,14 +14,17 @@ from numpy.typing import NDArray
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
+from nestcore.losses import make_loss
 from nestcore.losses.kernel import theta_shape
 from nestcore.messages import Query
+from nestcore.notes import option
 from nestcore.queries.folds import Sums, folds_query, read_answer
 from nestcore.queries.hessian import hessian_query
 
 from ..optimisers.objective import Ask
-from ..optimisers.solving import Solution, solve
+from ..optimisers.solving import Solution
 from ..run.fitting import OpenJob, Position
+from ..run.verified_fit import solve_verified
 from ..settings import Settings
 from .lockstep import Lockstep, Request
 
@@ -29,6 +32,8 @@ _MOST_SIDE_BY_SIDE = 10
 _MOST_COEFFICIENTS_SIDE_BY_SIDE = 2**19
 """Each fold's optimiser keeps some dozens of vectors."""
 _MOST_IN_HESSIANS = 2**22
+_DECODING_ERROR = 1e-10
+"""A class with less than this share of the weight cannot be told from none."""
 _GRADIENTS, _HESSIANS = ("gradient", "centred"), ("hessian", "sampled_hessian")
 
 
@@ -41,11 +46,14 @@ class Search:
     held_out: Floats
     judge: Callable[[int, int, Solution], float | None] | None = None
     """Is shown each fold's fit of each candidate, and may give a score in place of the held-out loss."""
+    classes: Sequence[object] = ()
+    """Their names, for messages."""
 
     @classmethod
-    def of(cls, settings: Settings) -> "Search":
-        held_out = np.eye(settings.folds)
-        return cls([(C, settings.l1_ratio) for C in settings.Cs or [settings.C]], 1 - held_out, held_out)
+    def of(cls, settings: Settings, classes: Sequence[object] = ()) -> "Search":
+        held_out, ratios = np.eye(settings.folds), settings.l1_ratios or [settings.l1_ratio]
+        penalties = [(C, ratio) for ratio in ratios for C in settings.Cs or [settings.C]]
+        return cls(penalties, 1 - held_out, held_out, classes=classes)
 
 
 @dataclass(frozen=True)
@@ -88,7 +96,7 @@ def tune(job: OpenJob, settings: Settings, search: Search) -> tuple[Path, Floats
     shape = len(search.penalties), count
     scores, converged = kept.get("scores", np.full(shape, math.nan)), kept.get("converged", np.zeros(shape))
     path = Path(search.penalties, scores.copy(), converged.astype(bool))
-    if not np.isnan(scores).any() and job.position.state.memory:
+    if not np.isnan(scores).any() and job.position.state.has_begun:
         return path, None
 
     start = kept.get("best")
@@ -98,13 +106,15 @@ def tune(job: OpenJob, settings: Settings, search: Search) -> tuple[Path, Floats
         chosen = list(range(first, min(count, first + abreast)))
         if not (remaining := [index for index in order if np.isnan(path.scores[index, first])]):
             continue
-        folds = _Folds(job, search, chosen)
+        folds = _Folds(job, search, chosen, settings.verifies)
         fits: list[Any] = list(kept["thetas"]) if len(remaining) < len(order) else [None] * len(chosen)
         for index in remaining:
             C, l1_ratio = search.penalties[index]
             fits = folds.fit(replace(settings, C=C, l1_ratio=l1_ratio, standard_errors=False), fits)
             for fold, fit, loss in zip(chosen, fits, folds.held_out_losses(fits), strict=True):
                 score = search.judge(fold, index, fit) if search.judge else None
+                if score is None and settings.fit_intercept and folds.unscorable:
+                    raise InputError(folds.unscorable)
                 score = loss if score is None else score
                 path.scores[index, fold] = math.inf if math.isnan(score) else score
                 path.converged[index, fold] = fit.converged
@@ -126,7 +136,8 @@ def _still_holds(position: Position, goal: dict[str, Any]) -> bool:
 class _Folds:
     """Some folds, as the optimisers and the scores see them."""
 
-    def __init__(self, job: OpenJob, search: Search, chosen: list[int]) -> None:
+    def __init__(self, job: OpenJob, search: Search, chosen: list[int], verifies: bool) -> None:
+        self._verifies = verifies
         self._job, self._lockstep = job, Lockstep(len(chosen), self._serve)
         self._training, self._held_out = search.training[chosen], search.held_out[chosen]
         self._plain: dict[int, tuple[Floats, Sums]] = {}
@@ -137,12 +148,24 @@ class _Folds:
         for fold, total in zip(chosen, sums, strict=True):
             if not (total.training_weight > 0 and total.held_out_weight > 0):
                 side = "to train on" if total.held_out_weight > 0 else "to score"
-                raise InputError(f"fold {fold + 1} has no rows {side}, or none with weight: lower --folds")
+                raise InputError(
+                    f"fold {fold + 1} has no rows {side}, or none with weight: lower {option('folds')}"
+                )
         self._weights = [total.training_weight for total in sums]
+        self.unscorable = ""
+        """Why the held-out loss means nothing, if so."""
+        for fold, total in zip(chosen, sums, strict=True):
+            if (missing := _missing_class(job, total)) is not None:
+                name = repr(str(search.classes[missing])) if search.classes else f"number {missing + 1}"
+                self.unscorable = (
+                    f"fold {fold + 1} has no row of the class {name} to train on, so the loss on those "
+                    "few rows would choose the penalty: leave that class out, merge it with another, or "
+                    f"give one value of {option('C')}"
+                )
 
     def fit(self, settings: Settings, starts: list[Solution | Floats | None]) -> list[Solution]:
         def optimise(fold: int, ask: Ask) -> Solution:
-            return solve(
+            return solve_verified(
                 ask,
                 self._job.problem,
                 self._job.dataset.moments,
@@ -164,8 +187,9 @@ class _Folds:
         return [factor * sums.held_out_loss / sums.held_out_weight for _, sums in self._plain.values()]
 
     def _serve(self, requests: Mapping[int, Request]) -> dict[int, Floats]:
-        """Gradients wait for everything else, so that as many as possible go into one round."""
-        samples = {}
+        """Gradients and verifying rounds wait for the others, so that as many as possible share a round."""
+        unverified = {fold: request for fold, request in requests.items() if not request[1].verified}
+        requests, samples = unverified or requests, {}
         for fold, (theta, query) in requests.items():
             if query.kind in _HESSIANS and _hessians_fit(theta.size):
                 samples[fold] = query.options.get("sample", 1.0)
@@ -180,21 +204,44 @@ class _Folds:
             for fold, (theta, query) in requests.items()
             if samples[fold] == sample and _same(query.arrays, basis)
         }
-        return {fold: sums.answer for fold, sums in self._sums(thetas, basis, sample).items()}
+        return {fold: sums.answer for fold, sums in self._sums(thetas, basis, sample, not unverified).items()}
 
     def _sums(
-        self, thetas: Mapping[int, Floats], basis: Mapping[str, Floats], sample: float = 0.0
+        self,
+        thetas: Mapping[int, Floats],
+        basis: Mapping[str, Floats],
+        sample: float = 0.0,
+        verified: bool = True,
     ) -> dict[int, Sums]:
         folds, stacked = list(thetas), np.array(list(thetas.values()))
         query = folds_query(stacked, self._training[folds], self._held_out[folds], basis, sample)
-        sums = read_answer(self._ask(stacked[0], query), len(folds))
-        if not basis:
+        sums = read_answer(self._ask(stacked[0], replace(query, verified=verified)), len(folds))
+        if not basis and (verified or not self._verifies):
             self._plain.update(zip(folds, zip(stacked, sums, strict=True), strict=True))
         return dict(zip(folds, sums, strict=True))
 
     def _ask(self, theta: Floats, query: Query) -> Floats:
         known = self._objectives[np.isfinite(self._objectives)]
         return self._job.ask(theta, query, float(known.mean()) if len(known) else math.nan)
+
+
+def _missing_class(job: OpenJob, at_zero: Sums) -> int | None:
+    """At θ = 0 all rows of a class have the same slopes, so the intercepts' gradient tells its weight."""
+    loss, moments = make_loss(job.problem), job.dataset.moments
+    if not loss.has_classes or moments.offset_mean or moments.offset_variance:
+        return None
+    labels = np.arange(job.problem.classes, dtype=np.int32)
+    with np.errstate(all="ignore"):
+        slopes = loss.slopes(np.zeros((loss.outputs, len(labels))).squeeze(), loss.targets(labels))
+    if not np.isfinite(slopes).all():
+        return None
+    sums = np.append(at_zero.answer[-1 - loss.outputs : -1], at_zero.training_weight)
+    weights = np.linalg.lstsq(np.vstack([slopes, np.ones(len(labels))]), sums)[0][
+        : len(moments.class_weights)
+    ]
+    present = moments.class_weights > _DECODING_ERROR * moments.total_weight
+    missing = np.flatnonzero(present & (weights < _DECODING_ERROR / 10 * moments.total_weight))
+    return int(missing[0]) if len(missing) else None
 
 
 def _same(one: Mapping[str, Floats], other: Mapping[str, Floats]) -> bool:

@@ -1,17 +1,24 @@
 import pytest
 
-from nestgrad.mainnode.optimisers import newton
+from nestgrad.mainnode.optimisers import kronecker, loop, two_level
+from nestgrad.mainnode.optimisers.choice import KINDS
+
+
+def force(monkeypatch, name):
+    """Leaves the cost rule this kind alone, as a table of 100,000 features might."""
+    (kind,) = (kind for kind in KINDS if kind.name == name)
+    if not kind.exact:
+        monkeypatch.setattr(loop, "choose", lambda *arguments: kind)
+        monkeypatch.setattr(kronecker.Kronecker, "nanoseconds", classmethod(lambda cls, objective: 1e8))
+        monkeypatch.setattr(two_level, "_FREQUENT_LEVELS", 0)
 
 
 @pytest.fixture
 def as_if_wide(monkeypatch):
-    """No Hessian may be formed, as with 100,000 features."""
-    monkeypatch.setattr(newton, "_ALWAYS_FORMED", 0)
-    monkeypatch.setattr(newton, "MOST_COEFFICIENTS", 0)
+    force(monkeypatch, "diagonal")
 
 
-@pytest.fixture(params=["narrow", "wide"])
-def width(request):
-    if request.param == "wide":
-        request.getfixturevalue("as_if_wide")
+@pytest.fixture(params=[kind.name for kind in KINDS])
+def curvature(request, monkeypatch):
+    force(monkeypatch, request.param)
     return request.param

@@ -6,11 +6,17 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from nestgrad.mainnode.optimisers.state import Ending
+from nestcore.messages import Query
+from nestgrad.mainnode.optimisers.verdict import Ending
 from nestgrad.mainnode.settings import OPTIMIZERS
 from tests.mainnode.optimisers.awkward import TRAITS, awkward_table
 from tests.mainnode.optimisers.in_process import Table, plain_rows
 from tests.mainnode.optimisers.precise import Precise
+
+PAIRINGS = [(kind, optimizer) for kind in ("full", "diagonal") for optimizer in OPTIMIZERS]
+PAIRINGS += [(kind, optimizer) for kind in ("kronecker", "two-level") for optimizer in ("auto", "newton")]
+MINIMA = {}
+"""The reference is slow, so each table's minimum is found once."""
 
 
 def checked_fit(rows, settings, optimizer, is_sparse=False):
@@ -19,21 +25,25 @@ def checked_fit(rows, settings, optimizer, is_sparse=False):
     table = Table(X, rows["y"], rows.get("weights"), shards=2, decoding_error=1e-13)
     solution, precise = table.fit(optimizer=optimizer, max_iter=200, **settings), Precise(**rows, **settings)
     if solution.converged:
-        assert precise.objective(solution.theta) == pytest.approx(precise.minimum(solution.theta), 2e-8, 0)
+        if (key := (rows["X"].tobytes(), rows["y"].tobytes(), str(settings))) not in MINIMA:
+            MINIMA[key] = precise.minimum(solution.theta)
+        assert precise.objective(solution.theta) == pytest.approx(MINIMA[key], 2e-8, 0)
     elif solution.ending is Ending.SEPARATED:
         assert precise.minimum(0 * solution.theta) is None
     return solution
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_the_default_finds_the_optimum_of_awkward_tables(seed):
-    rows, settings, _ = awkward_table(seed)
-    assert checked_fit(rows, settings, "auto", seed % 4 == 0).ending in (Ending.CONVERGED, Ending.SEPARATED)
+def test_every_curvature_finds_the_optimum_of_awkward_tables(curvature):
+    endings = [checked_fit(*awkward_table(seed)[:2], "auto", seed % 4 == 0).ending for seed in range(60)]
+    failed = [
+        seed for seed, ending in enumerate(endings) if ending not in (Ending.CONVERGED, Ending.SEPARATED)
+    ]
+    assert len(failed) <= (0 if curvature == "full" else 2), failed
 
 
-@pytest.mark.parametrize("optimizer", OPTIMIZERS[1:])
+@pytest.mark.parametrize(("curvature", "optimizer"), PAIRINGS, indirect=["curvature"])
 @pytest.mark.parametrize(("seed", "trait"), list(enumerate(TRAITS, 100)))
-def test_no_optimiser_claims_too_much(width, optimizer, seed, trait):
+def test_no_optimiser_claims_too_much(curvature, optimizer, seed, trait):
     rows, settings, _ = awkward_table(seed, [trait])
     solution = checked_fit(rows, settings, optimizer)
     assert solution.ending in (Ending.CONVERGED, Ending.SEPARATED) or "--" in solution.reason
@@ -63,9 +73,9 @@ def rare_counts():
     return {"X": X, "y": np.array([0, 1, 0, 1]), "weights": counts}, {"C": math.inf}
 
 
-@pytest.mark.parametrize("optimizer", OPTIMIZERS)
+@pytest.mark.parametrize(("curvature", "optimizer"), PAIRINGS, indirect=["curvature"])
 @pytest.mark.parametrize("case", [sentinel, start_and_end, own_intercept, rare_counts])
-def test_tables_whose_gradient_is_small_far_from_the_optimum(width, optimizer, case):
+def test_tables_whose_gradient_is_small_far_from_the_optimum(curvature, optimizer, case):
     solution = checked_fit(*case(), optimizer)
     assert solution.converged or optimizer in ("gd", "nesterov")
     assert solution.converged or "--optimizer auto" in solution.reason
@@ -77,7 +87,7 @@ def test_rare_events_give_the_log_odds_ratio():
     assert Table(**rows).fit(**settings).coef[0, 0] == pytest.approx(math.log(odds_ratio), abs=1e-6)
 
 
-def separated(how):
+def separated(how, **family):
     X, y = plain_rows(80, 3)
     if how == "by one column":
         X[:, 1] = (2 * y - 1) * (5 + np.abs(X[:, 1]))
@@ -85,18 +95,19 @@ def separated(how):
         X[:, 1] = (y == 1) & (np.cumsum(y) <= 3)
     else:
         X[:, 1] = X[:, 0] + ((y == 1) & (np.cumsum(y) <= 9))
-    return Table(X, y)
+    return Table(X, y, **family)
 
 
 @pytest.mark.parametrize("optimizer", ["auto", "lbfgs"])
 @pytest.mark.parametrize("how", ["by one column", "by a rare level", "by a difference"])
-def test_separation_is_reported_with_its_columns(width, optimizer, how):
+def test_separation_is_reported_with_its_columns(curvature, optimizer, how):
     solution = separated(how).fit(names=["age", "leak", "size"], optimizer=optimizer, C=math.inf)
     assert solution.ending is Ending.SEPARATED
     assert "no finite optimum" in solution.reason
     (warning,) = solution.warnings
     assert "'leak'" in warning
-    assert how == "by one column" or ("'size'" not in warning and ("'age'" in warning) == ("diff" in how))
+    assert "'size'" not in warning
+    assert ("'age'" in warning) == ("diff" in how)
 
 
 @pytest.mark.parametrize("optimizer", ["gd", "nesterov"])
@@ -114,7 +125,7 @@ def test_any_penalty_gives_separated_classes_an_optimum(how):
 
 
 @pytest.mark.parametrize("C", [1.0, math.inf])
-def test_a_light_row_far_out_on_the_wrong_side_is_not_overlooked(width, C):
+def test_a_light_row_far_out_on_the_wrong_side_is_not_overlooked(curvature, C):
     X, y = plain_rows(80, 2)
     X[:, 1], y[:2], weights = np.arange(80) < 2, [0, 1], np.where(np.arange(80) < 2, 1e-14, 1.0)
     table = Table(X, y, weights)
@@ -148,7 +159,7 @@ def test_a_tolerance_beyond_double_precision_ends_soon(optimizer):
 
 @pytest.mark.parametrize("optimizer", ["auto", "newton", "lbfgs", "nesterov"])
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.5])
-def test_a_resumed_fit_takes_no_extra_round(width, optimizer, l1_ratio):
+def test_a_resumed_fit_takes_no_extra_round(curvature, optimizer, l1_ratio):
     X, y = plain_rows(100, 20, 3) if optimizer != "nesterov" else plain_rows()
     table, saved = Table(X, y), []
     settings = {"optimizer": optimizer, "l1_ratio": l1_ratio, "C": 0.1}
@@ -158,3 +169,42 @@ def test_a_resumed_fit_takes_no_extra_round(width, optimizer, l1_ratio):
         resumed = table.fit(state, **settings)
         assert table.kinds == kinds[rounds:]
         np.testing.assert_array_equal(resumed.theta, whole.theta)
+
+
+@pytest.mark.parametrize(("curvature", "optimizer"), PAIRINGS, indirect=["curvature"])
+def test_fresh_sums_alone_give_the_same_verdict_in_three_rounds(curvature, optimizer):
+    table = Table(*plain_rows())
+    first = table.fit(optimizer=optimizer)
+    again = table.fit(first.state.distrusted(), optimizer=optimizer)
+    assert again.converged
+    assert 1 <= len(table.kinds) <= 3
+    np.testing.assert_array_equal(again.theta, first.theta)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.parametrize("how", ["by one column", "by a rare level"])
+def test_at_the_limit_of_a_separated_fit_only_the_guilty_column_has_lost_its_curvature(curvature, link, how):
+    table = separated(how, link=link)
+    solution = table.fit(C=math.inf)
+    assert solution.ending is Ending.SEPARATED
+    flat = table.ask(solution.limit, Query("diagonal", 4, {"power": 2})) == 0
+    assert flat.tolist() == ([True] * 4 if how == "by one column" else [False, True, False, False])
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "logistic"])
+def test_a_column_that_only_rows_without_weight_have_separates_nothing(curvature, family):
+    X, y = plain_rows()
+    X[:, 0], weights = np.arange(len(y)) < 3, 1.0 * (np.arange(len(y)) >= 3)
+    solution = Table(X, y, weights, family).fit(C=math.inf)
+    assert (solution.converged, solution.warnings) == (True, ())
+
+
+@pytest.mark.parametrize("power", [2.5, 3])
+def test_a_deviance_that_is_not_convex_gives_each_level_its_mean(curvature, power):
+    level = np.arange(90) % 3
+    cost = np.array([1.0, 3.0, 10.0])[level] * np.random.default_rng(0).gamma(50, 1 / 50, 90)
+    X = np.eye(3)[level]
+    solution = Table(X, cost, family="tweedie", power=power).fit(C=math.inf)
+    assert solution.converged
+    means = [cost[level == one].mean() for one in range(3)]
+    np.testing.assert_allclose(np.exp(solution.coef[0] + solution.intercept), means, rtol=1e-5)

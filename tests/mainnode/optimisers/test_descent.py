@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import special
 
+from nestcore.errors import RunError
 from nestgrad.mainnode.optimisers.objective import DivergedError
-from nestgrad.mainnode.optimisers.state import Ending
+from nestgrad.mainnode.optimisers.verdict import Ending
 from tests.mainnode.optimisers.in_process import Table, plain_rows
 
 
@@ -43,3 +44,23 @@ def test_too_large_a_rate_is_named():
     assert "lower --learning-rate" in table.fit(optimizer="gd", learning_rate=50.0, max_iter=20).reason
     with pytest.raises(DivergedError, match="lower --learning-rate"):
         table.fit(optimizer="gd", learning_rate=1e6)
+
+
+@pytest.mark.parametrize("optimizer", ["gd", "nesterov", "newton"])
+def test_a_fit_has_diverged_if_it_ends_above_its_start_whatever_the_family(optimizer):
+    X, y = plain_rows()
+    rising = Table(X, X[:, 0] + y, family="gaussian").fit(optimizer=optimizer, learning_rate=3.0, max_iter=5)
+    assert rising.ending is Ending.DIVERGED
+    table = Table(X, y, offsets=np.where(y, -6.0, 6.0))
+    falling = table.fit(optimizer=optimizer, learning_rate=1e-4, max_iter=5)
+    assert falling.log_loss > 1
+    assert falling.ending is Ending.ITERATIONS
+
+
+@pytest.mark.parametrize("optimizer", ["gd", "newton"])
+def test_an_overflow_is_blamed_on_the_start_only_if_it_happens_there(optimizer):
+    X, y = plain_rows()
+    with pytest.raises(DivergedError, match="overflowed"):
+        Table(X, y, family="poisson").fit(optimizer=optimizer, learning_rate=1e4)
+    with pytest.raises(RunError, match="at the starting point"):
+        Table(X, y, family="poisson", offsets=1e4 * y).fit(optimizer=optimizer, learning_rate=0.1)

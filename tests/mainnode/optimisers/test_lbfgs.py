@@ -3,6 +3,7 @@ import pytest
 from scipy import sparse
 from sklearn.linear_model import LogisticRegression
 
+from nestgrad.mainnode.run.stored_state import to_arrays
 from tests.mainnode.optimisers.in_process import Table, plain_rows
 
 
@@ -26,7 +27,7 @@ def test_a_wide_model_is_confirmed_by_two_more_rounds():
 
 @pytest.mark.parametrize("classes", [2, 3])
 @pytest.mark.parametrize("l1_ratio", [0.5, 1.0])
-def test_zeros_are_exact_and_those_of_newtons_method(width, classes, l1_ratio):
+def test_zeros_are_exact_and_those_of_newtons_method(curvature, classes, l1_ratio):
     table = Table(*plain_rows(200, 12, classes))
     by_lbfgs = table.fit(optimizer="lbfgs", C=0.05, l1_ratio=l1_ratio)
     assert by_lbfgs.converged
@@ -47,4 +48,4 @@ def test_decoding_error_does_not_stop_the_line_search():
 def test_the_history_of_a_wide_model_is_short():
     states = []
     Table(*wide_rows(features=300_000)).fit(save=states.append, max_iter=12)
-    assert sum(array.size for array in states[-1].memory.values()) < 15 * 300_001
+    assert sum(array.size for array in to_arrays(states[-1]).values()) < 15 * 300_001

@@ -5,18 +5,18 @@ import pytest
 from scipy import sparse
 from sklearn.datasets import load_breast_cancer, load_digits, load_iris
 
-from nestgrad.mainnode.optimisers import formed
-from nestgrad.mainnode.optimisers.state import Ending
+from nestgrad.mainnode.optimisers import full
+from nestgrad.mainnode.optimisers.verdict import Ending
 from tests.mainnode.optimisers.in_process import Table, plain_rows
 
 
 @pytest.mark.parametrize(
     ("load", "settings", "objective", "most_rounds"),
     [
-        (load_breast_cancer, {}, 0.0945423747, 20),
-        (load_breast_cancer, {"l1_ratio": 1.0}, 0.0986267598, 30),
-        (load_iris, {}, 0.1925754440, 20),
-        (load_digits, {}, 0.0094782149, 30),
+        (load_breast_cancer, {}, 0.0945423747, 12),
+        (load_breast_cancer, {"l1_ratio": 1.0}, 0.0986267598, 12),
+        (load_iris, {}, 0.1925754440, 9),
+        (load_digits, {}, 0.0094782149, 16),
     ],
 )
 def test_few_rounds_reach_the_optimum(load, settings, objective, most_rounds):
@@ -65,12 +65,13 @@ def test_a_sample_of_the_rows_steers_but_misleads_nobody(monkeypatch, trait):
         X[unsampled, 2] += 1
         y[unsampled] = 0, 1, 1
     table = Table(X, y, weights)
-    monkeypatch.setattr(formed, "sample_share", lambda objective: 0.1)  # as if the moments gave no hint
+    # As if the moments gave no hint.
+    monkeypatch.setattr(full, "sample_share", lambda _, effort=1: min(1, 0.1 * effort))
     sampled = table.fit(C=math.inf)
     assert sampled.converged
     assert table.kinds[0] == "sampled_hessian"
     assert trait != "plain" or "hessian" not in table.kinds
-    monkeypatch.setattr(formed, "sample_share", lambda objective: math.inf)
+    monkeypatch.setattr(full, "sample_share", lambda _, effort=1: 1.0)
     exact = table.fit(C=math.inf)
     assert sampled.objective == pytest.approx(exact.objective, rel=1e-10)
     np.testing.assert_allclose(sampled.coef, exact.coef, atol=1e-3)
@@ -133,6 +134,6 @@ def test_a_learning_rate_takes_that_share_of_every_step_for_ever():
         optimizer="newton", learning_rate=0.01, tol=0, max_iter=9,
     )  # fmt: skip
     assert solution.ending is Ending.ITERATIONS
-    assert table.kinds == ["hessian", *["gradient", "gradient", "hessian"] * 3]
+    assert table.kinds == ["hessian", *["gradient", "gradient", "hessian"] * 3, "gradient"]
     assert (np.diff(objectives) < 0).all()
     assert objectives[-1] > 0.9 * objectives[0]

@@ -62,7 +62,7 @@ def test_workers_centre_only_where_a_column_has_a_large_offset():
 
 def test_a_fresh_fit_starts_from_the_odds_of_the_classes():
     objective = objective_of(Table(np.zeros((4, 1)), [0, 0, 0, 1]))
-    assert objective.start(State(np.zeros(2))).ravel().tolist() == [0, pytest.approx(-math.log(3))]
+    assert objective.start(State()).ravel().tolist() == [0, pytest.approx(-math.log(3))]
 
 
 def test_an_overflow_is_an_infinite_objective_and_a_runaway_point_costs_no_round():
