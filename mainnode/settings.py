@@ -12,9 +12,8 @@ from nestcore.machine import usable_cores
 from nestcore.notes import option
 from nestcore.schemes import DEFAULT_SCHEME, SCHEMES
 
-from .optimisers import OPTIMIZERS as _OPTIMIZERS
+from .optimisers import OPTIMIZERS as OPTIMIZERS
 
-OPTIMIZERS = tuple(_OPTIMIZERS)
 COVARIANCES = ("classical", "robust")
 VERIFY = ("off", "final", "every")
 _WITH_A_RATE = ("gd", "nesterov", "newton")

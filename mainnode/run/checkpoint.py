@@ -12,9 +12,11 @@ from nestcore.errors import InputError
 from nestcore.records.files import CHECKPOINT_FORMAT
 from nestcore.records.storage import replacing
 
+from ..optimisers.migration import migrated
 from ..optimisers.state import State
 from ..settings import Settings
 from .fitting import Position
+from .stored_state import from_arrays, to_arrays
 
 _FREE_TO_CHANGE = (
     "max_iter",
@@ -30,7 +32,7 @@ _FREE_TO_CHANGE = (
 )
 """These say when to stop and who does the sums, not where the iterates go."""
 _FLAGS = {"Cs": "C", "l1_ratios": "l1-ratio"}
-_STAGE = "stage/"
+_STAGE, _STATE = "stage/", "state"
 
 
 @dataclass(frozen=True)
@@ -42,16 +44,14 @@ class Checkpoint:
     """In which it was found."""
 
     def save(self, path: Path) -> None:
-        position, state = self.position, self.position.state
+        position = self.position
         header = {
             "format": CHECKPOINT_FORMAT,
             "fingerprint": self.fingerprint,
             "settings": self.settings,
-            "iteration": state.iteration,
             "rounds": position.rounds,
             "retries": position.retries,
             "round_time_s": position.round_time_s,
-            "memory": list(state.memory),
             "verified": position.verified,
             "wrong_workers": position.wrong_workers,
             "stage": position.stage,
@@ -60,8 +60,7 @@ class Checkpoint:
         }
         arrays: dict[str, Any] = {
             "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
-            "z": state.z,
-            **state.memory,
+            **to_arrays(position.state, _STATE),
             **{_STAGE + name: array for name, array in position.arrays.items()},
         }
         with replacing(path) as file:
@@ -77,9 +76,11 @@ class Checkpoint:
                 arrays = dict(np.load(file, allow_pickle=False))
             header = json.loads(arrays["header"].tobytes())
             if (version := header["format"]) in range(1, CHECKPOINT_FORMAT + 1):
-                state = State(
-                    arrays["z"], header["iteration"], {name: arrays[name] for name in header["memory"]}
-                )
+                if version < 3:
+                    memory = {name: arrays[name] for name in header["memory"]}
+                    state = migrated(header["iteration"], arrays["z"], memory)
+                else:
+                    state = from_arrays(State, arrays, _STATE)
                 staged = {name: arrays[_STAGE + name] for name in header.get("stage_arrays", ())}
                 counts = header["rounds"], header["retries"], header["round_time_s"]
                 checks = header.get("verified", 0.0), tuple(header.get("wrong_workers", ()))

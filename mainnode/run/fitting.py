@@ -11,9 +11,7 @@ import numpy as np
 
 from nestcore.batch import Floats
 from nestcore.losses.families import needed_abilities
-from nestcore.losses.kernel import theta_shape
 from nestcore.messages import GRADIENT, Assign, Problem, Query
-from nestcore.queries.hessian import hessian_query
 from nestcore.schemes import make_scheme
 from nestcore.wording import joined
 
@@ -21,7 +19,7 @@ from ..cluster.instructions import Announce, JobSpec
 from ..cluster.round import Outcome
 from ..loading.dataset import Dataset
 from ..observer import Observer
-from ..optimisers.formed import MOST_COEFFICIENTS
+from ..optimisers.choice import largest_answer as largest_curvature
 from ..optimisers.objective import Point
 from ..optimisers.solving import Solution
 from ..optimisers.state import State
@@ -37,7 +35,7 @@ _FOR_NEWTON = ("centred", "hessian", "sampled_hessian", "diagonal", "product")
 class Position:
     """How far a job has got."""
 
-    state: State
+    state: State = field(default_factory=State)
     rounds: int = 0
     retries: int = 0
     round_time_s: float = 0.0
@@ -52,7 +50,7 @@ class Position:
 
     @classmethod
     def at_zero(cls, dataset: Dataset) -> "Position":
-        return cls(State(np.zeros(theta_shape(dataset.features, dataset.classes)).ravel()))
+        return cls()
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,13 +207,11 @@ def open_job(
     needed = {*requires, *dataset.requires, *needed_abilities(family)}
     if settings.optimizer == "newton":
         needed.update(f"query:{kind}" for kind in _FOR_NEWTON)
-    shape = theta_shape(dataset.features, dataset.classes)
-    if settings.optimizer in ("auto", "newton") and math.prod(shape) <= MOST_COEFFICIENTS:
-        largest_answer = max(largest_answer, hessian_query(shape).size)
+    largest_answer = max(largest_answer, largest_curvature(problem, dataset.moments, settings))
     scheme = make_scheme(settings.scheme, settings.workers, settings.tolerance, settings.seed)
     job = JobSpec(scheme, dataset.chunks, problem, settings.wait_timeout, frozenset(needed), largest_answer)
     with dataset.offered(server.data), server.running(job, announce):
-        yield OpenJob(server, dataset, problem, observers, position or Position.at_zero(dataset), settings)
+        yield OpenJob(server, dataset, problem, observers, position or Position(), settings)
 
 
 def fit(

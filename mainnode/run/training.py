@@ -67,7 +67,7 @@ def train(run: Run, folder: RunFolder, server: Server, observers: list[Observer]
         stored = folder.resumable(data.dataset.matches)
         finished = folder.finished_summary()
         if not (finished and _bring_up_to_date(finished, run, folder, data)):
-            start = stored.position if stored else Position.at_zero(data.dataset)
+            start = stored.position if stored else Position()
             _save_summary(folder, _fit(run, folder, server, observers, data, start, started_at))
     summary: dict[str, Any] = json.loads(folder.summary.read_bytes())
     return summary

@@ -56,8 +56,7 @@ def solve_verified(
     except (DivergedError, ArithmeticError, ValueError):  # which wrong sums can cause, too
         return run(verifying(ask), None)
     claimed = first.objective, dict(figures).get(first.objective)
-    memory = first.state.memory
-    second = run(verifying(ask), replace(first.state, memory={"x": memory["x"]} if "x" in memory else {}))
+    second = run(verifying(ask), first.state.distrusted())
     if second.converged or _bear_out(claimed, figures[0] if figures else (second.objective, 0.0)):
         return second
     return run(verifying(ask), None)  # wrong sums used up the iterations, or led too far astray

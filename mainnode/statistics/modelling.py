@@ -148,7 +148,7 @@ def fit_model(
     search: Search | None = None,
 ) -> Fitted:
     """Goes on from a position, or starts from a θ. `search` takes the place of the settings' own folds."""
-    search = search or (Search.of(settings) if settings.folds else None)
+    search = search or (Search.of(settings, encoding.classes if encoding else ()) if settings.folds else None)
     shape = theta_shape(dataset.features, dataset.classes)
     size = math.prod(shape)
     refuse_what_must_fail(dataset, settings, encoding)

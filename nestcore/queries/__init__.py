@@ -11,7 +11,17 @@ from nestcore.losses import make_loss
 from nestcore.losses.families import FAMILIES, link_names
 from nestcore.losses.kernel import Kernel, theta_shape
 from nestcore.messages import Assign, Chunk, Problem, Query
-from nestcore.queries import custom, diagonal, folds, hessian, information, parameter, product, sandwich
+from nestcore.queries import (
+    coarse,
+    custom,
+    diagonal,
+    folds,
+    hessian,
+    information,
+    parameter,
+    product,
+    sandwich,
+)
 from nestcore.rounding import perturbed
 
 Task: TypeAlias = Callable[[Assign], Iterator[Floats | None]]
@@ -24,6 +34,7 @@ QUERIES: dict[str, Callable[[Kernel, Floats, Query], Iterator[Floats | None]]] =
     "centred": Kernel.steps,  # with a basis or a fold, which the first release would ignore
     "hessian": hessian.answer,
     "sampled_hessian": hessian.answer,
+    "coarse": coarse.answer,
     "diagonal": diagonal.answer,
     "product": product.answer,
     "folds": folds.answer,

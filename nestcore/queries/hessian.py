@@ -24,6 +24,7 @@ from nestcore.losses.kernel import Kernel, Stride
 from nestcore.matrices import DenseMatrix, DesignMatrix, stacked, symmetric
 from nestcore.matrices.dense import dense_gram_cost
 from nestcore.messages import Query
+from nestcore.queries.coarse import from_triangle
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 _NANOSECONDS_PER_STEP = 5e6
@@ -31,8 +32,6 @@ _NANOSECONDS_PER_STEP = 5e6
 _LEAST_ROWS_PER_STEP = 512
 """With fewer, adding the product to the total would take longer than forming it."""
 _MOST_ENTRIES_PER_STEP = 2**18
-DENSE_FROM = 0.05
-"""The share of nonzero entries from which BLAS beats a sparse product."""
 
 
 def hessian_query(shape: tuple[int, ...], sample: float = 1.0) -> Query:
@@ -52,11 +51,13 @@ class HessianSums:
 
     @classmethod
     def from_answer(cls, answer: Floats, shape: tuple[int, ...]) -> "HessianSums":
-        count = shape[0] * shape[1]
-        curved, squares, triangle = np.split(answer[count + 1 :], [shape[0], 2 * shape[0]])
-        matrix, lower = np.empty((count, count)), np.tri(count, dtype=bool)
-        matrix[lower] = matrix.T[lower] = triangle
-        return cls(curved.copy(), squares.copy(), matrix)
+        return cls.from_sums(answer[shape[0] * shape[1] + 1 :], shape)
+
+    @classmethod
+    def from_sums(cls, sums: Floats, shape: tuple[int, ...]) -> "HessianSums":
+        """`sums` is what follows the loss in an answer."""
+        curved, squares, triangle = np.split(sums, [shape[0], 2 * shape[0]])
+        return cls(curved.copy(), squares.copy(), from_triangle(triangle, shape[0] * shape[1]))
 
 
 def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | None]:

@@ -16,7 +16,8 @@ PLAIN_MODEL_FORMAT, FAMILY_MODEL_FORMAT, MODEL_FORMAT = 1, 2, 3
 """In 2, a model may have one of the families below, or an offset. In 3, any family, a link or an exposure,
 hashed columns, equal numbers as separate levels, or a coefficient for unseen levels."""
 FORMAT_2_FAMILIES = ("logistic", "gaussian", "poisson", "gamma", "tweedie")
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
+"""In 3, the optimiser's state is stored by the names of its fields."""
 FAULT_FORMAT = 1
 VERDICT_FORMAT = 1
 LEASE_FORMAT = 1

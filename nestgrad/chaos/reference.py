@@ -155,6 +155,24 @@ class Reference:
         point = self._point(theta, query)
         return [point.gradient(), *point.sampled(query.options.get("sample", 1)).hessian_parts()]
 
+    def _coarse(self, theta: Floats, query: Query) -> list[Part]:
+        point, width = self._point(theta, query), query.options["width"]
+        curvatures, shares = point.weighted(point.terms.curvatures), point.terms.shares
+        classes = np.zeros((1, 1)) if shares is None else -point.weighted(shares).T @ shares
+        np.fill_diagonal(classes, curvatures.sum(axis=0))
+        traces = curvatures.sum(axis=1, keepdims=True)
+        blurred = traces * (1 + point.blur[:, None])
+        places = np.append(query.arrays.get("coarse", range(width - 1)), width - 1).astype(int)
+        pooling = sparse.csr_array((np.ones(len(places)), (range(len(places)), places)), (len(places), width))
+        pooled, sizes = point.columns @ pooling, point.magnitudes @ pooling
+        gram = sparse.csr_array(pooled.T @ (pooled * traces)).toarray()
+        return [
+            point.gradient(),
+            Part(classes[np.tril_indices(len(classes))], float(blurred.sum())),
+            point.curvature_sum(traces, point.columns**2, point.magnitudes**2, traces),
+            Part(gram[np.tril_indices(width)], float(np.sum((sizes * sizes).T @ blurred))),
+        ]
+
     def _diagonal(self, theta: Floats, query: Query) -> list[Part]:
         point = self._point(theta, query)
         curvatures, columns, sizes = point.weighted(point.terms.curvatures), point.columns, point.magnitudes
@@ -220,6 +238,7 @@ _QUERIES: dict[str, Callable[[Reference, Floats, Query], list[Part]]] = {
     "centred": Reference._gradient,
     "hessian": Reference._hessian,
     "sampled_hessian": Reference._hessian,
+    "coarse": Reference._coarse,
     "diagonal": Reference._diagonal,
     "product": Reference._product,
     "folds": Reference._fits,

@@ -104,7 +104,7 @@ class CodedLogisticRegressionCV(CodedClassifier):
             return None if score is None else -score(splits[fold][1], fit)
 
         penalties = [(C, ratio) for ratio in ratios.tolist() for C in Cs.tolist()]
-        rows.search = Search(penalties, training, held_out, judge)
+        rows.search = Search(penalties, training, held_out, judge, rows.classes.tolist())
 
     def _scorer(self, rows: Rows, y: Any) -> Callable[[Any, Solution], float] | None:
         if self.scoring in _ON_THE_WORKERS:

@@ -1,27 +1,32 @@
 import json
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from nestcore.errors import InputError
-from nestgrad.mainnode.optimisers.state import State
+from nestgrad.mainnode.optimisers.mixing import Mixing
+from nestgrad.mainnode.optimisers.state import Descent, Measurement, Pair, Progress, State, Sums
 from nestgrad.mainnode.run.checkpoint import Checkpoint
 from nestgrad.mainnode.run.fitting import Position
 from nestgrad.mainnode.settings import Settings
 
 STORED = Path(__file__).parent / "format-1"
 SETTINGS = Settings(workers=2, tolerance=1)
-START = Position(State(np.zeros(2)))
+START = Position()
 
 
 def test_all_of_a_position_comes_back(tmp_path):
-    state = State(np.zeros(0), 3, {"x": np.ones((2, 1)), "loss": np.array(0.5)})
+    x, mixing = np.ones((2, 1)), Mixing(np.array([0]), np.array([[1.0], [-2.0]]))
+    pairs = tuple(Pair(x * index, -x) for index in range(12))
+    measurement, progress = Measurement("full", np.arange(7.0), x, 0.5, 0.25), Progress(True, stalls=2)
+    state = State(3, x, mixing, Sums(0.5, x), measurement, pairs, progress, descent=Descent(x[:, 0]))
     position = Position(state, 7, 1, 0.25, {"done": [1, 2]}, {"x": np.arange(3.0)})
     Checkpoint("rows", SETTINGS.to_json(), position).save(tmp_path / "checkpoint.npz")
     loaded = Checkpoint.load(tmp_path / "checkpoint.npz").position
-    np.testing.assert_equal(vars(loaded.state), vars(state))
+    np.testing.assert_equal(asdict(loaded.state), asdict(state))
+    assert loaded.state.progress == progress
     np.testing.assert_equal({**vars(loaded), "state": None}, {**vars(position), "state": None})
 
 
@@ -65,11 +70,11 @@ def test_damage_anywhere_in_a_checkpoint_is_noticed_or_harmless(tmp_path):
                 refusals += 1
             else:
                 assert loaded.settings == expected.settings
-                np.testing.assert_equal(vars(loaded.position.state), vars(expected.position.state))
+                np.testing.assert_equal(asdict(loaded.position.state), asdict(expected.position.state))
     assert refusals > len(sound) / 7
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    np.savez(tmp_path / "checkpoint.npz", header=np.frombuffer(json.dumps({"format": 3}).encode(), np.uint8))
+    np.savez(tmp_path / "checkpoint.npz", header=np.frombuffer(json.dumps({"format": 4}).encode(), np.uint8))
     with pytest.raises(InputError, match="upgrade nestgrad"):
         Checkpoint.load(tmp_path / "checkpoint.npz")

@@ -69,6 +69,8 @@ def every_query(shape):
         Query("centred", 0, {"without_fold": 1}, basis),
         Query("hessian", 0, {"without_fold": [0, 2]}, basis),
         Query("sampled_hessian", 0, {"sample": 0.4}),
+        Query("coarse", 0, {"width": 4, "without_fold": [1]}, basis),
+        Query("coarse", 0, {"width": 3}, {"coarse": np.array([1.0, 0, 1])}),
         Query("diagonal", 0, {"power": 1}, basis),
         Query("diagonal", 0, {"power": 2}, basis),
         Query("product", 0, {}, {"direction": draw(size=count), **basis}),
