@@ -91,7 +91,9 @@ def appearance(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
 
 
-def lookalikes(texts: Iterable[str]) -> tuple[str, str] | None:
+def lookalikes(texts: Collection[str]) -> tuple[str, str] | None:
+    if (joined := "".join(texts)).isascii() and joined.islower() and "." not in joined:
+        return None  # each is its own appearance
     seen: dict[str, str] = {}
     for text in texts:
         if (other := seen.setdefault(appearance(text), text)) != text:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 
 from nestcore.batch import Batch
-from nestcore.chunks import decode_chunk, encode_segments
+from nestcore.chunks import decode_chunk, encode_segments, without_codes
 from nestcore.errors import ProtocolError
 from nestcore.matrices import CoarseSpace, CodedMatrix, Codes, design_matrix, stacked, symmetric
 from nestcore.messages import Assign, Problem, Query
@@ -120,7 +120,9 @@ def test_queries_give_the_same_answer_on_every_kind(classes):
 def test_moments_of_codes(weights):
     moments, batch = Moments(WIDTH), Batch(CODED, np.zeros(ROWS, np.int32), weights)
     moments.add(batch.between(0, 50))
-    moments.add(batch.between(50, ROWS))
+    moments.add(batch.between(50, 99))
+    moments.add(without_codes(batch.between(99, 200)))
+    moments.add(batch.between(200, ROWS))
     mean = np.average(X, axis=0, weights=weights)
     assert_allclose(moments.mean, mean, atol=1e-14)
     assert_allclose(moments.variance, np.average((X - mean) ** 2, axis=0, weights=weights), atol=1e-14)
