@@ -1,6 +1,7 @@
 """A formula that has learnt all it needs. It expands rows into features, and is stored with the model."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +14,8 @@ from numpy.typing import NDArray
 from nestcore.batch import Floats, Matrix
 from nestcore.limits import MAX_FEATURE_VALUE
 from nestcore.matrices.coded import CodedMatrix, Codes
-from nestcore.wording import quoted
+from nestcore.notes import Note
+from nestcore.wording import joined, printable, quoted
 from nestdata import limits
 from nestdata.formulas.expressions import Columns, UndefinedError, columns_in, evaluate
 from nestdata.formulas.variables import (
@@ -137,11 +139,51 @@ class Design:
     def feature_names(self) -> list[str]:
         return [name for block in self.blocks for name in block.names()]
 
+    @property
+    def code_spans(self) -> list[range]:
+        """The features of each column of codes."""
+        coded = [(len(block.cells), span) for block, span in self.spans if block.categories]
+        return [range(start, start + count) for count, span in coded for start in span[::count]]
+
+    @property
+    def cells_per_row(self) -> int:
+        return sum(block.width // len(block.cells) for block in self.blocks)
+
+    def declared_order(self) -> list[int]:
+        """All features, with each column's levels as its file declares them."""
+        order: list[int] = []
+        for block, span in self.spans:
+            codes = cell_codes(block.cells, block.sizes) if block.sizes else ()
+            orders = (category.levels.order for category in block.categories)
+            ranks = [np.argsort(own)[each] if own else each for own, each in zip(orders, codes, strict=True)]
+            cells = np.lexsort(ranks).tolist() if ranks else [0]
+            order += [start + cell for start in span[:: len(cells)] for cell in cells]
+        return order
+
+    @classmethod
+    def of_columns(cls, names: Sequence[str], texts: Mapping[str, Levels]) -> "Design":
+        """What a model has without a formula: a term for each column, with all its levels."""
+        blocks = [
+            Block(name, (Category(name, name, texts[name]),), (), np.arange(len(texts[name].names)))
+            if name in texts
+            else Block(name, (Curve(name, name),), (), np.zeros(1, np.intp))
+            for name in names
+        ]
+        return cls(".", blocks, [], False, {})
+
+    def note(self) -> Note:
+        widths = Counter[str]()
+        for block in self.blocks:
+            widths[block.term] += block.width
+        terms = [term + f" ({width:,} features)" * (width > 1) for term, width in widths.items()]
+        terms += [offset.name for offset in self.offsets]
+        return Note(f"terms: {printable(joined(terms[:20], len(terms))) or 'only the intercept'}")
+
     def values_of(self, variable: Variable, columns: Columns) -> NDArray[Any]:
         if isinstance(variable, Curve):
             return variable.values(columns)
         codes = variable.codes(columns)
-        if self.has_references and codes.min() == NO_LEVEL:
+        if self.has_references and variable.numbers is not None:  # the reader of text has done this
             return np.where(codes == NO_LEVEL, variable.levels.reference, codes)
         return codes
 
@@ -160,7 +202,7 @@ class Design:
                 numbers[filled : filled + block.width] = block.products(values)
                 filled += block.width
         if not texts:
-            return np.ascontiguousarray(numbers.T)
+            return numbers.T
         return CodedMatrix(numbers.T, np.array(places, np.intp), tuple(texts), self.width)
 
     def offset(self, columns: Columns, given: Floats | None) -> Floats | None:

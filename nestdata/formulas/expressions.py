@@ -1,9 +1,9 @@
 """Arithmetic on columns, from a fixed list of operations."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,9 +44,6 @@ class UndefinedError(InputError):
         super().__init__(problem)
         self.row = row
 
-    def at(self, place: Callable[[int], str]) -> InputError:
-        return InputError(f"{place(self.row)}: {self}")
-
 
 def columns_in(expression: Expression) -> list[str]:
     if isinstance(expression, Operation):
@@ -76,6 +73,32 @@ def evaluate(expression: Expression, columns: Columns, term: str) -> Floats:
                 f"correct the row or change the formula{advice}",
             )
     return values
+
+
+class Named(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def argument(self) -> Expression: ...
+
+
+def check_rows(
+    factors: Iterable[Named], offsets: Iterable[Named], numbers: Columns, place: Callable[[int], str]
+) -> None:
+    """Refuses a row that has no value, while its place is still known. Only offsets cannot do with NaN."""
+    try:
+        for factor in factors:
+            if isinstance(factor.argument, Operation):
+                evaluate(factor.argument, numbers, factor.name)
+        for offset in offsets:
+            evaluate(offset.argument, numbers, offset.name)
+            for name in columns_in(offset.argument):
+                if (gaps := np.isnan(numbers[name])).any():
+                    problem = f"the formula's {quoted(offset.name)} needs a number in {quoted(name)}"
+                    raise UndefinedError(int(gaps.argmax()), f"{problem}; correct the row or remove it")
+    except UndefinedError as error:
+        raise InputError(f"{place(error.row)}: {error}") from None
 
 
 def expression_to_json(expression: Expression) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
+from nestcore.notes import option
 from nestcore.wording import counted, quoted
 from nestdata.formulas import splines
 from nestdata.formulas.expressions import Operation
@@ -27,7 +28,7 @@ def fit_variable(factor: Factor, histogram: Histogram, is_penalised: bool) -> Va
 
 
 def _unfit(factor: Factor, problem: str) -> InputError:
-    return InputError(f"--formula: {quoted(factor.name)} {problem}")
+    return InputError(f"{option('formula')}: {quoted(factor.name)} {problem}")
 
 
 def _numbers_as_levels(factor: Factor, histogram: Histogram) -> Category:

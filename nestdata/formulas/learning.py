@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
-from nestcore.wording import quoted
+from nestcore.limits import MAX_PARAMETERS
+from nestcore.notes import option
+from nestcore.wording import listed, quoted
+from nestdata import limits
 from nestdata.formulas.contrasts import Coding, codings
 from nestdata.formulas.design import Block, Design, cell_codes, cell_keys
 from nestdata.formulas.expressions import Columns, evaluate
@@ -59,36 +62,66 @@ def _distinct(keys: NDArray[np.intp]) -> NDArray[np.intp]:
 
 
 class Learner:
-    """`texts` has the levels of the text columns; the formula's other columns hold numbers."""
+    """`texts` has the levels of the text columns, and `numbers` names the others."""
 
-    def __init__(self, formula: Formula, texts: Mapping[str, Levels], is_penalised: bool) -> None:
-        self._formula, self._is_penalised = formula, is_penalised
-        self._numbers = sorted(formula.columns - texts.keys())
-        self._texts = {f: texts[f.argument] for f in formula.factors if f.argument in texts}  # type: ignore[index]
+    def __init__(
+        self,
+        formula: Formula,
+        numbers: Sequence[str],
+        texts: Mapping[str, Levels],
+        is_penalised: bool,
+        classes: int,
+    ) -> None:
+        if empty := sorted(formula.columns - {*numbers, *texts}):
+            raise InputError(f"{option('formula')} uses {listed(empty)}, where no training row has a value")
+        self._formula, self._numbers, self._is_penalised = formula, numbers, is_penalised
+        self._most = min(limits.MAX_FEATURES, MAX_PARAMETERS // (classes if classes > 2 else 1) - 1)
+        self._texts = {f: texts[str(f.argument)] for f in formula.factors if f.argument in texts}
         self._learning = [
             f for f in formula.factors if f not in self._texts and f.function not in (None, "I")
         ]
         self._codings = list(codings(formula, self._is_category, not is_penalised))
         texts_of = (tuple(f for f in coding.factors if f in self._texts) for coding in self._codings)
         self._interactions = list(dict.fromkeys(factors for factors in texts_of if len(factors) > 1))
+        self._check_size({})
 
     def _is_category(self, factor: Factor) -> bool:
         return factor in self._texts or factor.function in ("C", "cut", "qcut")
 
-    def check_size(self, most: int, known: Mapping[Factor, Variable] | None = None) -> None:
-        """Refuses more than `most` features. Every combination of levels counts, whether or not it occurs."""
+    def _check_size(self, known: Mapping[Factor, Variable]) -> None:
+        """Every combination of levels counts, whether or not it occurs."""
         sizes = {factor: len(levels.names) for factor, levels in self._texts.items()}
-        sizes |= {f: len(v.levels.names) for f, v in (known or {}).items() if isinstance(v, Category)}
+        sizes |= {f: len(v.levels.names) for f, v in known.items() if isinstance(v, Category)}
         widths = [math.prod(sizes.get(f) or f.size or 1 for f in coding.factors) for coding in self._codings]
-        if sum(widths) > most:
+        if sum(widths) > self._most:
             largest = _name(self._codings[widths.index(max(widths))].term)
             raise InputError(
-                f"--formula would make up to {sum(widths):,} features, {max(widths):,} of them in "
-                f"{quoted(largest)}, and the limit on coefficients allows {most:,}; use fewer terms or levels"
+                f"{option('formula')} would make up to {sum(widths):,} features, {max(widths):,} of them in "
+                f"{quoted(largest)}, and the limit on coefficients allows {self._most:,}; "
+                "use fewer terms or levels"
             )
 
-    def survey(self, columns: Columns) -> Survey:
-        """Of one or more rows without missing numbers."""
+    def fits(self, survey: Survey) -> bool:
+        """Whether `survey` can have made this."""
+        sizes = [math.prod(self._sizes(factors)) for factors in self._interactions]
+        return (
+            survey.lowest.shape == survey.highest.shape == (len(self._numbers),)
+            and (len(survey.histograms), len(survey.combinations)) == (len(self._learning), len(sizes))
+            and all(
+                each.keys.shape == each.counts.shape == (each.keys.size or -1,) for each in survey.histograms
+            )
+            and all(
+                keys.ndim == 1 and ((keys >= 0) & (keys < size)).all()
+                for keys, size in zip(survey.combinations, sizes, strict=True)
+            )
+        )
+
+    def survey(self, columns: Columns, weights: Floats | None) -> Survey | None:
+        """Of rows without missing numbers. Those without weight take no part."""
+        if weights is not None and not weights.all():
+            if not weights.any():
+                return None
+            columns = {name: column[weights > 0] for name, column in columns.items()}
         keys = (
             cell_keys([columns[str(f.argument)] for f in factors], self._sizes(factors))
             for factors in self._interactions
@@ -103,12 +136,14 @@ class Learner:
     def _sizes(self, factors: Term) -> list[int]:
         return [len(self._texts[factor].names) for factor in factors]
 
-    def design(self, survey: Survey, most: int) -> Design:
+    def design(self, survey: Survey | None) -> Design:
+        if not survey:
+            raise InputError("every training row has the weight 0; weigh some of them")
         variables: dict[Factor, Variable] = {f: Curve(f.name, f.argument) for f in self._formula.factors}
         variables |= {f: Category(f.name, f.argument, levels) for f, levels in self._texts.items()}
         for factor, histogram in zip(self._learning, survey.histograms, strict=True):
             variables[factor] = fit_variable(factor, histogram, self._is_penalised)
-        self.check_size(most, variables)
+        self._check_size(variables)
         occurring = dict(zip(self._interactions, survey.combinations, strict=True))
         blocks = [
             Block(

@@ -28,12 +28,14 @@ _WORDS = {"true": True, "false": False, "inf": math.inf, "np.inf": math.inf}
 _MOST_DEPTH, _MOST_OPERANDS = 30, 100
 
 
-def parse_formula(
-    text: str, find: Callable[[str], str] = str, rest: Callable[[str | None], Sequence[str]] = lambda _: "."
-) -> Formula:
-    """`find` gives a column's name as the data spells it, or raises InputError. `rest` gives the columns that
-    "." stands for, given the formula's label. Without the two, the formula is read apart from any data."""
+def parse_formula(text: str, find: Callable[[str], str] = str, rest: Sequence[str] = ()) -> Formula:
+    """`find` gives a term's column as the data spells it, or raises InputError. `rest` are the columns that
+    "." stands for. Without the two, the formula is read apart from any data."""
     return _Parser(text, find, rest).formula()
+
+
+def without_intercept(text: str) -> str:
+    return f"{text} - 1" if parse_formula(text).has_intercept else text
 
 
 def _distinct(terms: Iterable[Term]) -> dict[frozenset[Factor], Term]:
@@ -45,27 +47,24 @@ def _distinct(terms: Iterable[Term]) -> dict[frozenset[Factor], Term]:
 
 
 class _Parser:
-    def __init__(
-        self, text: str, find: Callable[[str], str], rest: Callable[[str | None], Sequence[str]]
-    ) -> None:
+    def __init__(self, text: str, find: Callable[[str], str], rest: Sequence[str]) -> None:
         self._text, self._tokens, self._find, self._rest = text, Tokens(text), find, rest
-        self._label: str | None = None
         self._has_intercept = True
         self._offsets: list[Factor] = []
         self._depth = self._operands = 0
 
     def formula(self) -> Formula:
-        tokens = self._tokens
+        tokens, label = self._tokens, None
         if tokens.has("~") and not tokens.accept("~"):
             first = tokens.peek()
             is_call = tokens.peek(1).text == "(" and first.text != "Q"
-            self._label = None if is_call else self._column()
+            label = None if is_call else self._name().unquoted
             if not tokens.accept("~"):
                 raise tokens.error(first, "the label, before the ~, must be one column")
         terms = self._sum()
         if tokens.peek().kind != "end":
             raise self._not_an_operator()
-        return Formula(self._text, self._label, self._has_intercept, terms, self._offsets)
+        return Formula(self._text, label, self._has_intercept, terms, self._offsets)
 
     def _sum(self) -> list[Term]:
         tokens, terms = self._tokens, _distinct([])
@@ -117,7 +116,7 @@ class _Parser:
     def _operand(self) -> list[Term]:
         tokens = self._tokens
         if tokens.accept("."):
-            return [(Factor(name, name),) for name in self._rest(self._label)]
+            return [(Factor(name, name),) for name in self._rest]
         if tokens.accept("("):
             with self._nested():
                 terms = self._sum()
@@ -238,7 +237,7 @@ class _Parser:
             raise self._tokens.error(token, f"there is no function {quoted(name)}; {advice}")
         return name
 
-    def _column(self) -> str:
+    def _name(self) -> Token:
         tokens = self._tokens
         if is_wrapped := self._function() == "Q":
             tokens.position += 2
@@ -247,10 +246,14 @@ class _Parser:
         tokens.take()
         if is_wrapped:
             tokens.expect(")")
+        return token
+
+    def _column(self) -> str:
+        token = self._name()
         try:
             return self._find(token.unquoted)
         except InputError as error:
-            raise tokens.error(token, str(error)) from None
+            raise self._tokens.error(token, str(error)) from None
 
     def _not_an_operator(self) -> InputError:
         token = self._tokens.peek()

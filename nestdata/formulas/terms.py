@@ -1,11 +1,10 @@
 """What a formula says, before any row is read."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
-from nestdata.formulas.expressions import Columns, Expression, Operation, UndefinedError, columns_in, evaluate
+from nestdata.formulas.expressions import Expression, columns_in
 
 
 @dataclass(frozen=True)
@@ -58,12 +57,3 @@ class Formula:
         """The columns that occur only in C()."""
         others = {name for f in self.factors if f.function != "C" for name in columns_in(f.argument)}
         return self.columns - others - self.numeric
-
-    def check(self, numbers: Columns, place: Callable[[int], str]) -> None:
-        """Refuses a row that has no value, while its place is still known. Missing numbers pass."""
-        for factor in (*self.factors, *self.offsets):
-            if isinstance(factor.argument, Operation):
-                try:
-                    evaluate(factor.argument, numbers, factor.name)
-                except UndefinedError as error:
-                    raise error.at(place) from None

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 from nestcore.errors import InputError
+from nestcore.notes import option
 from nestcore.wording import quoted
 
 _TOKEN = re.compile(
@@ -74,4 +75,4 @@ class Tokens:
         rest = self._text[token.start :]
         near = rest if len(rest) <= 24 else rest[:21] + "..."
         place = f"character {token.start + 1} ({near!r})" if rest else "its end"
-        return InputError(f"--formula, at {place}: {problem}")
+        return InputError(f"{option('formula')}, at {place}: {problem}")

@@ -24,6 +24,8 @@ NO_LEVEL = -1
 class Levels:
     names: Sequence[str]
     reference: int = 0
+    order: Sequence[int] | None = None
+    """The positions of the levels as their file declares them, if that is another order."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +88,13 @@ Variable: TypeAlias = Curve | Category
 def variable_to_json(variable: Variable) -> dict[str, Any]:
     """The levels of a text column are stored with that column."""
     stored: dict[str, Any] = {"name": variable.name, "argument": expression_to_json(variable.argument)}
+    stored["kind"] = "curve" if isinstance(variable, Curve) else "category"
     stored |= {"bounds": list(variable.bounds)} if variable.bounds else {}
     if isinstance(variable, Curve):
         if basis := variable.basis:
             stored |= {"first_index": variable.first_index, "origins": basis.origins.tolist()}
             stored |= {"scale": basis.scale, "polynomials": basis.coefficients.tolist()}
         return stored
-    stored["reference"] = variable.levels.reference
     for key, points in (("edges", variable.edges), ("numbers", variable.numbers)):
         if points is not None:
             stored |= {key: points.tolist(), "levels": list(variable.levels.names)}
@@ -103,7 +105,7 @@ def variable_from_json(stored: Any, text_columns: Mapping[str, Levels]) -> Varia
     name, argument = str(stored["name"]), expression_from_json(stored["argument"])
     lower, upper = _finite(stored["bounds"], 1).tolist() if "bounds" in stored else (None, None)
     bounds = None if lower is None else (lower, upper)
-    if "reference" not in stored:
+    if stored["kind"] == "curve":
         if "polynomials" not in stored:
             return Curve(name, argument, None, bounds)
         basis = Basis(
@@ -114,12 +116,11 @@ def variable_from_json(stored: Any, text_columns: Mapping[str, Levels]) -> Varia
         return Curve(name, argument, basis, bounds, int(stored["first_index"]))
     edges, numbers = (_finite(stored[key], 1) if key in stored else None for key in ("edges", "numbers"))
     if edges is None and numbers is None:
-        names, count = text_columns[argument].names, None  # type: ignore[index]
-    else:
-        names, count = list(map(str, stored["levels"])), len(stored.get("numbers") or [0, *stored["edges"]])
-    if count not in (None, len(names)) or stored["reference"] not in range(len(names)):
+        return Category(name, argument, text_columns[str(argument)])
+    names, count = list(map(str, stored["levels"])), len(stored.get("numbers") or [0, *stored["edges"]])
+    if count != len(names):
         raise ValueError(f"the levels of {name!r} do not fit together")
-    return Category(name, argument, Levels(names, int(stored["reference"])), edges, numbers, bounds)
+    return Category(name, argument, Levels(names), edges, numbers, bounds)
 
 
 def _finite(stored: Any, dimensions: int) -> Floats:
