@@ -77,9 +77,9 @@ class RowEncoder:
             if (at := self._exposure(part, positions)) is not None:
                 offsets = offsets_to_predict(offsets, read_exposures(part, block, at))
             columns = [block.cells(at) for at in carried]
-            for rows, matrix in self._features(part, positions, block):
+            for rows, matrix, added in self._features(part, positions, block, offsets):
                 texts = [[cells.texts[code] for code in cells.codes[rows].tolist()] for cells in columns]
-                yield Inputs(matrix, _among(offsets, rows), texts)
+                yield Inputs(matrix, added, texts)
 
     def labelled(self, part: Part) -> Iterator[Batch]:
         for positions, block in self._blocks(part):
@@ -89,8 +89,8 @@ class RowEncoder:
             whole = Batch(None, labels, weights, offsets)
             if (at := self._exposure(part, positions)) is not None:
                 whole = exposed(whole, part, block, at)[0]
-            for rows, matrix in self._features(part, positions, block):
-                yield Batch(matrix, labels[rows], _among(whole.weights, rows), _among(whole.offsets, rows))
+            for rows, matrix, added in self._features(part, positions, block, whole.offsets):
+                yield Batch(matrix, labels[rows], _among(whole.weights, rows), added)
 
     def _exposure(self, part: Part, positions: Positions) -> int | None:
         name = self._encoding.exposure_column
@@ -134,15 +134,19 @@ class RowEncoder:
                 self.remarks.say(part.source, note)
         return np.array(known, np.int32).take(cells.codes)
 
-    def _features(self, part: Part, positions: Positions, block: Block) -> Iterator[tuple[slice, Matrix]]:
+    def _features(
+        self, part: Part, positions: Positions, block: Block, offsets: Floats | None
+    ) -> Iterator[tuple[slice, Matrix, Floats | None]]:
         inputs, step = self._encoding.inputs, self._encoding.batch_rows
         runs = [slice(start, start + step) for start in range(0, block.rows, step)]
         if isinstance(inputs, IndexedEncoding):
             matrix = self._indexed(part, block, inputs)
-            yield from ((rows, matrix[rows]) for rows in runs)
+            yield from ((rows, matrix[rows], _among(offsets, rows)) for rows in runs)
         elif self._columns:
             numbers, levels = self._columns.read(part, block, positions.features, self.remarks)
-            yield from ((rows, inputs.encode(numbers[rows], levels[rows])) for rows in runs)
+            offsets = inputs.offsets(numbers, offsets)
+            for rows in runs:
+                yield rows, inputs.encode(numbers[rows], levels[rows]), _among(offsets, rows)
 
     def _indexed(self, part: Part, block: Block, inputs: IndexedEncoding) -> Matrix:
         if (base := self.options.index_base if part.index_base is None else part.index_base) is None:

@@ -60,6 +60,9 @@ class DataOptions:
     """A column is given by name or by position: 1 is the first and -1 the last. None means "detect it"."""
 
     label: str | None = None
+    formula: str | None = None
+    is_penalised: bool = True
+    """Without a penalty, a formula codes levels as contrasts."""
     drop: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()

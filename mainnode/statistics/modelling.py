@@ -15,6 +15,7 @@ from nestcore.records.summary import Tuning
 from nestcore.wording import joined
 from nestdata.encoding.features import Encoding
 from nestdata.encoding.references import relative_to_references
+from nestdata.formulas.parsing import without_intercept
 from nestdata.model import Model, StandardErrors
 from nestdata.options import DataOptions, Quantity
 
@@ -135,6 +136,11 @@ def for_family(options: DataOptions, settings: Settings) -> DataOptions:
         family.check_exposure()
     if options.fold_by and not settings.folds:
         raise InputError("--fold-by is for cross-validation, so give --folds or several values of --C")
+    if options.formula:
+        formula = options.formula if settings.fit_intercept else without_intercept(options.formula)
+        options = replace(
+            options, formula=formula, is_penalised=bool(settings.folds) or math.isfinite(settings.C)
+        )
     return options if family.has_classes else replace(options, quantity=Quantity.of(family))
 
 

@@ -12,6 +12,8 @@ from nestcore.notes import option
 from nestcore.wording import counted, listed, quoted
 from nestdata.encoding.spelling import tidy
 from nestdata.formats.blocks import Header
+from nestdata.formulas.parsing import parse_formula
+from nestdata.formulas.terms import Formula
 from nestdata.options import DataOptions
 
 USUAL_LABELS = ("label", "target", "y")
@@ -60,6 +62,7 @@ class Roles:
     """These last two are features as well only if the user declares their kind."""
     hashed: frozenset[int] = field(default=frozenset(), kw_only=True)
     references: Mapping[int, str] = field(default_factory=dict, kw_only=True)
+    formula: Formula | None = field(default=None, kw_only=True)
 
 
 def expected_names(options: DataOptions) -> list[str]:
@@ -76,6 +79,8 @@ def expected_names(options: DataOptions) -> list[str]:
         *options.numeric,
         *options.hash,
     ]
+    if formula := options.formula and parse_formula(options.formula):
+        given += [formula.label, *sorted(formula.columns)]
     # "y" is as likely to be a value as a name, so it is no sign of a header.
     return [name for name in given if name] + [name for name in USUAL_LABELS if len(name) > 1]
 
@@ -101,13 +106,39 @@ def locate(part: Header, index: NameIndex, flag: str, wanted: str) -> int:
                 "count from 1, or from -1 for the last"
             )
         return number - 1 if number > 0 else width + number
+    by_position = f"give a position, as in {flag} 1 or {flag} -1 for the last"
+    raise InputError(f"{flag}: {_no_column(part, wanted, by_position)}")
+
+
+def _no_column(part: Header, wanted: str, by_position: str) -> str:
     if not part.named:
-        advice = f"it has no header, so give a position, as in {flag} 1 or {flag} -1 for the last"
-    elif close := difflib.get_close_matches(wanted, part.names[:2000], 1, 0.75):
+        advice = f"it has no header, so {by_position}"
+    elif close := difflib.get_close_matches(wanted, part.names[:2000], 1, 0.65):
         advice = f"did you mean {quoted(close[0])}?"
     else:
         advice = f"its columns are {listed(part.names, 30)}"
-    raise InputError(f"{flag}: {part.source} has no column {quoted(wanted)}; {advice}")
+    return f"{part.source} has no column {quoted(wanted)}; {advice}"
+
+
+def _named_in_formula(part: Header, index: NameIndex, wanted: str) -> int:
+    if (position := index.find(wanted)) is None:
+        raise InputError(_no_column(part, wanted, "name a position, as in `column 1`"))
+    return position
+
+
+def _label(part: Header, index: NameIndex, options: DataOptions) -> int:
+    given = locate(part, index, "--label", options.label) if options.label else None
+    if options.formula and part.indexed:
+        raise InputError(f"--formula needs columns, and {part.source} ({part.kind}) is sparse; leave it out")
+    if not (name := options.formula and parse_formula(options.formula).label):
+        return _default_label(part, index) if given is None else given
+    try:
+        label = _named_in_formula(part, index, name)
+    except InputError as error:
+        raise InputError(f"--formula, before the ~: {error}") from None
+    if given not in (None, label):
+        raise InputError(f"--formula makes {quoted(name)} the label, and --label another; leave one out")
+    return label
 
 
 def _default_label(part: Header, index: NameIndex) -> int:
@@ -130,7 +161,7 @@ def assign_roles(part: Header, options: DataOptions) -> Roles:
     index = NameIndex(part.source, part.names)
     if part.indexed and (part.label is not None or not part.names):
         _check_indexed(part, index, options)
-    label = locate(part, index, "--label", options.label) if options.label else _default_label(part, index)
+    label = _label(part, index, options)
     weight = locate(part, index, "--weight", options.weight) if options.weight else part.weight
     offset, exposure, cluster, fold = (
         locate(part, index, flag, name) if name else None for flag, name in _per_row(options).items()
@@ -153,7 +184,7 @@ def assign_roles(part: Header, options: DataOptions) -> Roles:
             f"{part.source} ({part.kind}) is sparse, so other columns cannot be features as well; "
             f"give --drop {as_argument(part, features)}"
         )
-    if not features and not part.indexed and offset is None and exposure is None:
+    if not features and not part.indexed and offset is None and exposure is None and not options.formula:
         raise InputError(
             f"{part.source} has no column left for features; check --drop, and --delimiter if it is text"
         )
@@ -172,7 +203,35 @@ def assign_roles(part: Header, options: DataOptions) -> Roles:
         cluster,
         fold,
     )
-    return with_level_options(roles, part, options)
+    return with_level_options(with_formula(roles, part, options), part, options)
+
+
+def with_formula(roles: Roles, part: Header, options: DataOptions) -> Roles:
+    """The features so far are what "." stands for. From now on they are the columns that the formula uses."""
+    if not options.formula:
+        return roles
+    index = NameIndex(part.source, part.names)
+
+    def find(name: str) -> str:
+        if (at := _named_in_formula(part, index, name)) == roles.label:
+            raise InputError(f"{quoted(name)} is the label, so it cannot be part of a term")
+        return part.names[at]
+
+    formula = parse_formula(options.formula, find, [part.names[at] for at in roles.features])
+    if not (formula.terms or formula.has_intercept):
+        raise InputError(f"{option('formula')} has neither a term nor an intercept, so nothing can be fitted")
+    used, numeric, categorical = (
+        {_named_in_formula(part, index, name) for name in names}
+        for names in (formula.columns, formula.numeric, formula.categorical)
+    )
+    return replace(
+        roles,
+        features=sorted(used),
+        left_out=sorted({*roles.left_out, *roles.features} - used),
+        numeric=roles.numeric - categorical | numeric,
+        categorical=roles.categorical - numeric | categorical,
+        formula=formula,
+    )
 
 
 def with_level_options(roles: Roles, part: Header, options: DataOptions) -> Roles:

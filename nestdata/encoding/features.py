@@ -18,6 +18,9 @@ from nestdata.encoding.labels import Classes, Label
 from nestdata.encoding.levels import HASH, UNSEEN, LevelIndex
 from nestdata.encoding.spelling import plainest, starting_like_numbers
 from nestdata.encoding.times import SECONDS, is_time
+from nestdata.formulas.design import Design
+from nestdata.formulas.expressions import Columns
+from nestdata.formulas.variables import Levels
 from nestdata.options import Quantity
 
 REVISION = 3
@@ -80,21 +83,39 @@ class TableEncoding:
     revision: int = REVISION
     has_references: bool = False
     """Whether every text column has a reference level, as it does after a fit without a penalty."""
+    design: Design | None = None
+    """A formula's. It makes the features from the columns instead."""
 
     @cached_property
     def width(self) -> int:
-        return sum(column.width for column in self.columns)
+        return self.design.width if self.design else sum(column.width for column in self.columns)
 
     @property
     def is_sparse(self) -> bool:
         return self.width > max(32, 4 * len(self.columns))
 
     def feature_names(self) -> list[str]:
+        if self.design:
+            return self.design.feature_names()
         return [name for column in self.columns for name in column.feature_names()]
 
     @cached_property
+    def terms(self) -> Design:
+        return self.design or Design.of_columns([column.name for column in self.columns], self.text_levels)
+
+    @cached_property
+    def text_levels(self) -> dict[str, Levels]:
+        """A formula takes the buckets of a hashed column for its levels."""
+        return {
+            column.name: Levels(column.levels, column.reference_code, column.order)
+            if column.levels
+            else Levels([f"#{bucket}" for bucket in range(column.width)])
+            for column, _ in self.text_spans
+        }
+
+    @cached_property
     def spans(self) -> list[tuple[Column, range]]:
-        """Each column with the positions of its features."""
+        """Each column with the positions of its features, as they are without a formula."""
         ends = accumulate(column.width for column in self.columns)
         return [
             (column, range(end - column.width, end)) for column, end in zip(self.columns, ends, strict=True)
@@ -107,6 +128,8 @@ class TableEncoding:
     @property
     def declared_order(self) -> list[int]:
         """All features, with each column's levels as its file declares them."""
+        if self.design:
+            return self.design.declared_order()
         order = list(range(self.width))
         for column, span in self.text_spans:
             order[span.start : span.stop] = [span[code] for code in column.declared_order]
@@ -132,18 +155,31 @@ class TableEncoding:
 
         After any `recodings`, a code is a position among its column's levels, or UNSEEN.
         """
-        number_features, fills = self._numbers
-        if (gaps := np.isnan(numbers)).any():
-            numbers = np.where(gaps, fills, numbers)
+        if self.design:
+            return self.design.expand(self.by_name(numbers, codes, recodings), len(numbers))
         if not self.text_spans:
-            return numbers
-        columns = list(codes.T if isinstance(codes, np.ndarray) else codes)
-        for index, recoding in enumerate(recodings):
-            columns[index] = columns[index] if recoding is None else recoding.take(columns[index])
-        texts = tuple(
-            Codes.of(column, span) for column, (_, span) in zip(columns, self.text_spans, strict=True)
-        )
-        return CodedMatrix(numbers, number_features, texts, self.width)
+            return self._filled(numbers)
+        pairs = zip(_recoded(codes, recodings), self.text_spans, strict=True)
+        texts = tuple(Codes.of(column, span) for column, (_, span) in pairs)
+        return CodedMatrix(self._filled(numbers), self._numbers[0], texts, self.width)
+
+    def by_name(self, numbers: Floats, codes: Any, recodings: Sequence[NDArray[Any] | None] = ()) -> Columns:
+        """What `encode` takes, as a formula takes it."""
+        texts = zip(self.text_levels, _recoded(codes, recodings), strict=False)
+        return dict(zip(self.number_names, self._filled(numbers).T, strict=True)) | dict(texts)
+
+    def offsets(self, numbers: Floats, given: Floats | None) -> Floats | None:
+        """The rows' own, and those of the formula."""
+        if not (self.design and self.design.offsets):
+            return given
+        return self.design.offset(self.by_name(numbers, ()), given)
+
+    @cached_property
+    def number_names(self) -> list[str]:
+        return [column.name for column in self.columns if not column.is_text]
+
+    def _filled(self, numbers: Floats) -> Floats:
+        return np.where(gaps, self._numbers[1], numbers) if (gaps := np.isnan(numbers)).any() else numbers
 
     @cached_property
     def _numbers(self) -> tuple[NDArray[np.intp], Floats]:
@@ -159,6 +195,13 @@ class TableEncoding:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
+def _recoded(codes: Any, recodings: Sequence[NDArray[Any] | None]) -> list[NDArray[Any]]:
+    columns = list(codes.T if isinstance(codes, np.ndarray) else codes)
+    for index, recoding in enumerate(recodings):
+        columns[index] = columns[index] if recoding is None else recoding.take(columns[index])
+    return columns
+
+
 @dataclass(frozen=True)
 class IndexedEncoding:
     """The file numbers its features itself."""
@@ -170,6 +213,7 @@ class IndexedEncoding:
     is_sparse = True
     has_references = False
     declared_order = ()
+    design = None
     text_spans: ClassVar[Sequence[tuple[Column, range]]] = ()
 
     def feature_names(self) -> list[str]:
@@ -210,14 +254,19 @@ class Encoding:
         return bool(has_null_words or self.offset_column or not self.classes)
 
     @property
+    def has_offsets(self) -> bool:
+        """Apart from an exposure."""
+        return bool(self.offset_column or (self.inputs.design and self.inputs.design.offsets))
+
+    @property
     def is_hashed(self) -> bool:
         return any(column.bits for column, _ in self.inputs.text_spans)
 
     def needs_format_3(self, coef: Floats) -> bool:
         """Whether a nestgrad that knows only format 2 would predict wrongly from it and `coef`."""
-        if self.exposure_column or not isinstance(inputs := self.inputs, TableEncoding):
-            return bool(self.exposure_column)
-        return any(
+        if self.exposure_column or self.inputs.design:
+            return True
+        return isinstance(inputs := self.inputs, TableEncoding) and any(
             column.bits
             or column.unit == SECONDS
             or ((code := inputs.stand_in(column)) != UNSEEN and coef[:, span[code]].any())
@@ -231,18 +280,21 @@ class Encoding:
     @property
     def level_groups(self) -> list[range]:
         """For each text column, the positions of its features."""
-        return [span for _, span in self.inputs.text_spans]
+        design = self.inputs.design
+        return design.code_spans if design else [span for _, span in self.inputs.text_spans]
 
     @property
     def reference_groups(self) -> list[list[int]]:
-        """The same with the reference level first, and without hashed columns."""
+        """The same with the reference level first, and without hashed columns. A formula has its own."""
+        if self.inputs.design:
+            return []
         groups = [
             (span[column.reference_code], span) for column, span in self.inputs.text_spans if column.levels
         ]
         return [[first, *(other for other in span if other != first)] for first, span in groups]
 
     def with_references(self, has_references: bool) -> "Encoding":
-        if not (isinstance(self.inputs, TableEncoding) and self.level_groups):
+        if not (isinstance(self.inputs, TableEncoding) and self.inputs.text_spans):
             return self
         return replace(self, inputs=replace(self.inputs, has_references=has_references))
 
@@ -258,6 +310,7 @@ class Encoding:
     def batch_rows(self) -> int:
         """So many rows keep both the features and the class scores of a batch small."""
         cells = len(self.inputs.columns) if isinstance(self.inputs, TableEncoding) else 1
+        cells += self.inputs.design.cells_per_row if self.inputs.design else 0
         return max(1, limits.BLOCK_CELLS // max(1, cells, len(self.classes)))
 
     def to_json(self) -> dict[str, Any]:
@@ -281,6 +334,7 @@ class Encoding:
         table = {"header": self.inputs.header, "named": self.inputs.named, "missing": self.inputs.missing}
         table |= {"null_words": self.inputs.null_words} if self.inputs.null_words else {}
         table |= {"has_references": True} if self.inputs.has_references else {}
+        table |= {"design": self.inputs.design.to_json()} if self.inputs.design else {}
         return {"kind": "table", "revision": self.inputs.revision, **shared, **table, "columns": columns}
 
     @classmethod
@@ -310,6 +364,9 @@ class Encoding:
                 revision,
                 bool(stored.get("has_references")),
             )
+            if "design" in stored:
+                design = Design.from_json(stored["design"], inputs.number_names, inputs.text_levels)
+                inputs = replace(inputs, design=design)
         else:
             raise ValueError("the 'kind' of its encoding is not known")
         names = stored["weight"], stored.get("offset"), stored.get("exposure")

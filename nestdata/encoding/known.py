@@ -1,5 +1,6 @@
 """Reads the columns of new rows as the kinds and levels that training settled."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from functools import partial
 
@@ -18,6 +19,7 @@ from nestdata.encoding.texts import CellCoder, hashing
 from nestdata.encoding.times import time_level, time_meaning
 from nestdata.encoding.values import Spelled, cell_place, check_range, read_numbers, stray_word
 from nestdata.formats.blocks import Block, Part
+from nestdata.formulas.expressions import check_rows
 
 
 class KnownColumns:
@@ -49,7 +51,16 @@ class KnownColumns:
         if self._table.revision >= 3:
             check_durations(part, numeric, numbers, spelled, remarks)
         remarks.filled += int(check_range(part, block, places, numbers).sum())
-        return numbers, self._levels(part, block, positions, remarks)
+        levels = self._levels(part, block, positions, remarks)
+        if design := self._table.design:
+            given = dict(zip(self._table.number_names, numbers.T, strict=True))
+            check_rows(design.variables, design.offsets, given, block.place)
+            remarks.novelties += Counter(dict(design.novelties(self._table.by_name(numbers, levels))))
+        return numbers, levels
+
+    def codes_of(self, index: int, texts: list[str]) -> NDArray[np.int32]:
+        """In the text column of this index, which is not hashed."""
+        return self._codes(self._table.text_spans[index][0], self._indexes[index], ".", texts)
 
     def _levels(
         self, part: Part, block: Block, positions: Sequence[int], remarks: Remarks

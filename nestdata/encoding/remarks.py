@@ -22,6 +22,8 @@ class Remarks:
     """Notes, and the first file that each was about."""
     doubted: dict[str, str] = field(default_factory=dict)
     """The same for warnings."""
+    novelties: Counter[str] = field(default_factory=Counter)
+    """What was new to a formula, and in how many rows."""
 
     def say(self, source: str, note: str) -> None:
         self.said.setdefault(note, source)
@@ -31,6 +33,7 @@ class Remarks:
         self.filled += later.filled
         self.past_the_end += later.past_the_end
         self.unseen += later.unseen
+        self.novelties += later.novelties
         self.doubted = later.doubted | self.doubted
         self.examples = later.examples | self.examples
         self.references |= later.references
@@ -43,7 +46,9 @@ class Remarks:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Remarks":
-        return replace(cls(**stored), unseen=Counter(stored["unseen"]))
+        return replace(
+            cls(**stored), unseen=Counter(stored["unseen"]), novelties=Counter(stored.get("novelties"))
+        )
 
     def unseen_notes(self, source: str) -> list[Note]:
         fates: dict[str, list[str]] = {}
@@ -57,7 +62,7 @@ class Remarks:
         return [
             warning(f"{source}: levels unseen in training {fate}: {joined(entries[:8], len(entries))}")
             for fate, entries in fates.items()
-        ]
+        ] + [warning(f"{source}: {what} in {counted(rows, 'row')}") for what, rows in self.novelties.items()]
 
     def notes(self, source: str) -> list[Note]:
         notes = [Note(f"{file}: {note}") for note, file in list(self.said.items())[:12]]

@@ -39,6 +39,8 @@ def describe(source: str, manifest: Manifest, profile: Profile, merged: Merged) 
     if isinstance(inputs, TableEncoding):
         notes += _columns(profile.schema, tally, inputs)
     notes += profile.verdict.notes
+    if inputs.design:
+        notes.append(inputs.design.note())
     if encoding.offset_column:
         notes.append(Note(f"offset: {quoted(encoding.offset_column)}"))
     if encoding.exposure_column:

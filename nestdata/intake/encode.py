@@ -102,6 +102,7 @@ class EncodePass(Pass[EncodedPiece]):
         """Whether each parsed segment becomes one final segment of the same size, and can take its place."""
         schema = self.split.schema
         is_numbers = isinstance(self.encoding.inputs, TableEncoding) and not schema.kinds.text
+        is_numbers &= not self.encoding.inputs.design
         return is_numbers and bool(self.has_values.all()) and not schema.options.validation_fraction
 
     def _encoder(self, findings: Findings, encoding: Encoding) -> Callable[[Batch], Iterator[Batch]]:
@@ -123,6 +124,8 @@ class EncodePass(Pass[EncodedPiece]):
             step = block.rows if self._keeps_shape else encoding.batch_rows
             for batch in (block.between(start, start + step) for start in range(0, block.rows, step)):
                 labels = classes.take(batch.labels) if self.split.classes else batch.labels
+                if isinstance(inputs, TableEncoding) and inputs.design:
+                    batch = replace(batch, offsets=inputs.offsets(numbers_and_codes(batch)[0], batch.offsets))
                 yield replace(batch, features=features(batch), labels=labels)
 
         return encode

@@ -21,6 +21,7 @@ from nestdata.intake.parsing import Schema, too_many_classes
 from nestdata.intake.profile import Profile
 from nestdata.intake.reader import PlacedPiece
 from nestdata.intake.split import Split, TallyPass, classes_of_codes
+from nestdata.intake.survey import SurveyPass, with_design
 from nestdata.intake.tally import Tally
 
 
@@ -63,6 +64,8 @@ def merge(name: str, profile: Profile, executor: Executor) -> Merged:
     inputs = (
         _indexed(profile) if schema.header.indexed else _table(profile, tally, seen if fraction else None)
     )
+    if schema.roles.formula and isinstance(inputs, TableEncoding):
+        inputs = with_design(SurveyPass(split, _encoding(schema, inputs, classes)), pieces, executor)
     encoding = _encoding(schema, inputs, classes)
     _check_size(name, schema, encoding)
     class_weights = _class_weights(schema, classes, tally) if classes else None
@@ -136,7 +139,7 @@ def _encoding(schema: Schema, inputs: TableEncoding | IndexedEncoding, classes: 
 
 def _check_size(source: str, schema: Schema, encoding: Encoding) -> None:
     features, classes = encoding.n_features, len(encoding.classes)
-    if not features and (schema.roles.features or schema.header.indexed):
+    if not (features or schema.roles.formula) and (schema.roles.features or schema.header.indexed):
         raise InputError(f"{source} has no feature with a value; check the file and --drop")
     parameters = (features + 1) * (1 if classes <= 2 else classes)
     if features > limits.MAX_FEATURES or parameters > MAX_PARAMETERS:

@@ -22,6 +22,7 @@ from nestdata.encoding.levels import Vocabulary
 from nestdata.encoding.reader import ColumnReader, Evidence, Kinds
 from nestdata.encoding.values import check_sparse, read_offsets, read_weights
 from nestdata.formats.blocks import Block, Header, Part
+from nestdata.formulas.expressions import check_rows
 from nestdata.options import DataOptions
 
 
@@ -175,6 +176,11 @@ class Parser:
 
     def _table(self, block: Block) -> Matrix:
         numbers, codes = self._columns.read(block)
+        if formula := self._schema.roles.formula:
+            names = [self._schema.header.names[at] for at in self._schema.kinds.numeric]
+            check_rows(
+                formula.factors, formula.offsets, dict(zip(names, numbers.T, strict=True)), block.place
+            )
         if not self._schema.kinds.text:
             return numbers
         return CodedMatrix.side_by_side(numbers, list(codes.T), self._columns.code_counts)

@@ -27,6 +27,7 @@ from nestdata.intake.scoring import CheckPass, ScorePass, Validation
 from nestdata.intake.split import TallyPass
 from nestdata.intake.spool import Extent, Spool, read_rows
 from nestdata.intake.summary import RowSummary
+from nestdata.intake.survey import SurveyPass
 from nestdata.model import Model
 from nestdata.new_rows import RowEncoder
 from nestdata.options import DataOptions
@@ -35,7 +36,9 @@ from nestdata.validation import Totals, totals_of
 Value = TypeVar("Value")
 ExecutorFor = Callable[[Source, Manifest], Executor]
 
-PASSES = {kind.__name__: kind for kind in (ProfilePass, TallyPass, EncodePass, CheckPass, ScorePass)}
+PASSES = {
+    kind.__name__: kind for kind in (ProfilePass, TallyPass, SurveyPass, EncodePass, CheckPass, ScorePass)
+}
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,9 @@ data_options = group(
     option(
         "--label", metavar="COLUMN", help="By name, or by position from 1.  [default: label, target or y]"
     ),
+    option(
+        "--formula", metavar="TEXT", help="The label and the terms, as in 'y ~ bs(age, df=5) + area * fuel'."
+    ),
     list_option("--drop", "COLUMNS", "Leave these out. Separate them with commas, or repeat the option."),
     list_option(
         "--categorical", "COLUMNS", "Give these a feature for each value, even if they hold numbers."

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from nestcore.schemes import SCHEMES
+from nestdata.formulas.parsing import parse_formula
 from nestgrad.cli.data_options import data_options
 from nestgrad.cli.model_options import model_options, penalty_from
 from nestgrad.cli.options import Decorator, collect, group, option
@@ -89,4 +90,6 @@ def settings_from(values: dict[str, Any]) -> Settings:
     errors = error_settings(
         values["standard_errors"], values.get("covariance"), bool(values.get("cluster_by"))
     )
+    if formula := values.get("formula"):
+        values = values | {"fit_intercept": values["fit_intercept"] and parse_formula(formula).has_intercept}
     return collect(Settings, {**values, **penalty_from(values), **errors, "tolerance": tolerance})

@@ -22,6 +22,7 @@ COMMANDS = {
     "demo": "Train on a bundled data set with 8 straggling workers.",
     "train": "Train on this machine, on SSH hosts or on Slurm.",
     "predict": "Apply a trained model to new rows.",
+    "export": "Print a trained model as an SQL query.",
     "mainnode": "Run the main node of a cluster.",
     "worker": "Run workers of a cluster.",
     "latency": "Calculate the distribution of round time.",
