@@ -62,3 +62,29 @@ def test_a_probit_model_validates_predicts_and_gets_robust_errors_afterwards(tmp
     assert model["standard_errors"]["coef"] == [[pytest.approx(theirs.bse["age"] * (600 / 598) ** 0.5)]]
     predicted = pd.read_csv(io.StringIO(nestgrad("predict", out, data).stdout))
     np.testing.assert_allclose(predicted.iloc[:, -1], theirs.predict(), 1e-6)
+
+
+def test_several_l1_ratios_are_tuned_and_proportions_are_not_taken_for_classes_in_silence(tmp_path, policies):
+    policies[["age", "years"]].assign(y=policies.claims.clip(0, 2) / 2).to_csv(
+        data := tmp_path / "a.csv", index=False
+    )
+    run = nestgrad(
+        "train",
+        data,
+        "--l1-ratio",
+        "1,0",
+        "--C",
+        0.001,
+        "--folds",
+        2,
+        "--workers",
+        1,
+        "--out",
+        tmp_path / "out",
+    )
+    assert "for proportions give --family binomial" in run.stderr
+    tuning = read_json(tmp_path / "out" / "summary.json")["tuning"]
+    assert (tuning["Cs"], tuning["l1_ratios"], tuning["best_l1_ratio"]) == ([0.001] * 2, [0, 1], 0)
+    assert tuning["scores"][0] < tuning["scores"][1]
+    assert "C = 0.001 with an L1 ratio of 0 is best" in run.stdout
+    assert run.stdout.count("chosen") == 1

@@ -70,12 +70,16 @@ def test_estimates_errors_and_predictions_are_those_of_statsmodels(cluster, fami
     assert 2 * ours.objective_ * weights.sum() == pytest.approx(theirs.deviance, rel=1e-10)
 
 
-@pytest.mark.parametrize("link", ["logit"])
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
 def test_separated_rows_are_never_called_converged(cluster, link):
     X, y, _ = table("logistic")
     X[:, 2] = (np.arange(len(y)) < 30) * y
     with pytest.warns(ConvergenceWarning, match="separated"):
-        assert not estimator("binomial", link=link, cluster=cluster).fit(X, y).converged_
+        ours = estimator("binomial", link=link, cluster=cluster).fit(X, y)
+    assert not ours.converged_
+    assert [row["note"] for row in ours.coef_table_["table"]] == [None, None, None, "undetermined"]
+    theirs = reference("binomial", link, X[X[:, 2] == 0, :2], y[X[:, 2] == 0])
+    np.testing.assert_allclose(ours.standard_errors_.coef[:2], theirs.bse[1:], 1e-5)
 
 
 @pytest.mark.parametrize(("family", "link"), [("poisson", "identity"), ("binomial", "log")])
