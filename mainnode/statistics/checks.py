@@ -22,7 +22,7 @@ def refuse_what_must_fail(dataset: Dataset, settings: Settings, encoding: Encodi
         check_size(math.prod(theta_shape(dataset.features, dataset.classes)))
     if settings.folds > dataset.rows:
         raise InputError(f"{option('folds')} is {settings.folds}, and there are only {dataset.rows} rows")
-    if encoding and encoding.offset_column and dataset.classes > 2:
+    if encoding and encoding.has_offsets and dataset.classes > 2:
         raise InputError(
             f"{option('offset')} is added to the score of the second of two classes, "
             f"and there are {dataset.classes}"
