@@ -206,6 +206,7 @@ def _infer(
         settings,
         level_groups,
         job.dataset.clusters,
+        fit.limit,
     )
     job.keep(job.position.stage, job.position.arrays)  # so that the checkpoint counts these rounds too
     moments = job.dataset.moments
@@ -215,6 +216,10 @@ def _infer(
         )
     if tuned:
         inference.notes.append("The errors ignore that these same rows chose the penalty.")
-    if not fit.converged:
+    if fit.limit is not None:
+        inference.notes.append(
+            "Separated rows have no part in the errors, and undetermined estimates are arbitrary."
+        )
+    elif not fit.converged:
         inference.notes.append("The fit has NOT converged, so these figures may be far off.")
     return inference

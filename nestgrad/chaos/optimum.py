@@ -1,7 +1,8 @@
 """Checks a finished model: SciPy goes on from it on the reference's objective, and should get no lower."""
 
+import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
@@ -32,7 +33,10 @@ def check_optimum(files: RunFiles, reference: Reference, settings: Settings) -> 
     outcome, model = read_summary(files.summary).outcome, load_model(files.model)
     strength = 1 / ((outcome.tuning.best_C if outcome.tuning else settings.C) * reference.total_weight)
     theta = np.vstack([model.coef.T, model.intercept])
-    start, lowest = descend(reference, theta, strength, settings.l1_ratio, settings.fit_intercept)
+    reference = copy.copy(reference)
+    reference.textbook = replace(reference.textbook, theta=model.theta)
+    l1_ratio = outcome.tuning.best_l1_ratio or 0.0 if outcome.tuning else settings.l1_ratio
+    start, lowest = descend(reference, theta, strength, l1_ratio, settings.fit_intercept)
     excess = (start - lowest) / max(1.0, abs(lowest)) if math.isfinite(start) else math.inf
     return Optimum(outcome.converged, start, excess, max(_LEAST_LIMIT, settings.tol))
 

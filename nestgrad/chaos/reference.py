@@ -6,7 +6,6 @@ errors are proportional to that norm, whereas a gradient's own norm goes to zero
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from scipy import sparse
 from nestcore.batch import Batch, Floats, Matrix
 from nestcore.chunks import without_codes
 from nestcore.messages import GRADIENT, Query
-from nestgrad.chaos.terms import Terms, expected_terms, family_terms, log_loss_terms
+from nestgrad.chaos.terms import Terms, Textbook
 
 _SCORE_SHARE = 0.05
 """A score is rounded too, in proportion to its own uncancelled size. So much of that size is allowed for."""
@@ -52,6 +51,17 @@ class _Point:
         loss_size = self.weighted(terms.loss_sizes).sum() + abs(slopes).sum(axis=1) @ self.blur
         values = np.append(self.columns.T @ slopes, self.weighted(terms.losses).sum())
         return Part(values, norm(np.append(self.magnitudes.T @ slope_sizes, loss_size)))
+
+    def scores(self) -> tuple[Matrix, Matrix]:
+        """Each row's own gradient, rows × entries of θ, and its uncancelled size."""
+        slopes = self.weighted(self.terms.slopes)
+        sizes = abs(slopes) + abs(self.weighted(self.terms.curvatures)) * self.blur[:, None]
+        by_output = np.arange(self.columns.shape[1] * slopes.shape[1]).reshape(slopes.shape[1], -1).T.ravel()
+        values, magnitudes = (
+            sparse.hstack([sparse.csr_array(matrix * own[:, None]) for own in factors.T], "csr")[:, by_output]
+            for matrix, factors in ((self.columns, slopes), (self.magnitudes, sizes))
+        )
+        return values, magnitudes
 
     def curvature_sum(self, values: Floats, left: Matrix, left_sizes: Matrix, value_sizes: Floats) -> Part:
         """leftᵀ·values, where the values have a curvature for a factor."""
@@ -91,9 +101,9 @@ class _Point:
 
 class Reference:
     def __init__(
-        self, batches: Iterable[Batch], features: int, classes: int, power: float | None = None
+        self, batches: Iterable[Batch], features: int, classes: int, textbook: Textbook | None = None
     ) -> None:
-        """`power` is that of the family's variance function, and None for the log loss."""
+        """By default the loss is the log loss."""
         parts = list(map(without_codes, batches))
 
         def joined(name: str, usual: float) -> NDArray[Any]:
@@ -108,8 +118,7 @@ class Reference:
             self._columns = sparse.hstack([stacked, sparse.csr_array(ones)], format="csr")
         else:
             self._columns = np.hstack([np.vstack([batch.features for batch in parts]), ones])
-        self._power = power
-        self._terms = log_loss_terms if power is None else partial(family_terms, power=power)
+        self.textbook, self._clusters = textbook or Textbook(), joined("clusters", 0)
         self._basis: tuple[list[bytes], Matrix, Matrix] | None = None
         self.shape = features + 1, classes if classes > 2 else 1
         self.parameters = self.shape[0] * self.shape[1]
@@ -132,7 +141,12 @@ class Reference:
         weights = self._weights * ~np.isin(self._folds, query.options.get("without_fold", ()))
         scores = columns @ theta + self._offsets[:, None]
         blur = _SCORE_SHARE * ((magnitudes @ abs(theta)).max(axis=1) + abs(self._offsets))
-        return _Point(columns, magnitudes, weights, (terms or self._terms)(scores, self._labels), blur)
+        return _Point(
+            columns, magnitudes, weights, (terms or self._textbook(query).terms)(scores, self._labels), blur
+        )
+
+    def _textbook(self, query: Query) -> Textbook:
+        return replace(self.textbook, **query.options.get("parameters", {}))
 
     def _in_basis(self, query: Query) -> tuple[Matrix, Matrix]:
         arrays = [
@@ -211,9 +225,9 @@ class Reference:
         return parts
 
     def _information(self, theta: Floats, query: Query) -> list[Part]:
-        terms = None if self._power is None else partial(expected_terms, power=self._power)
+        terms = self._textbook(query).informative
         if query.options["design"]:
-            theta, terms = np.zeros((len(theta), 1)), partial(family_terms, power=0)
+            theta, terms = np.zeros((len(theta), 1)), Textbook("gaussian").terms
         point = self._point(theta, query, terms)
         if "directions" not in query.arrays:
             return [point.gradient(), *point.hessian_parts()]
@@ -232,6 +246,48 @@ class Reference:
             ),
         ]
 
+    def _sandwich(self, theta: Floats, query: Query) -> list[Part]:
+        point = self._point(theta, query, self._textbook(query).observed)
+        if query.options["part"] == "meat":
+            (left, left_sizes) = (right, right_sizes) = point.scores()
+        else:
+            curvatures = point.weighted(point.terms.curvatures)
+            left, left_sizes = point.columns, point.magnitudes
+            right, right_sizes = left * curvatures, left_sizes * (abs(curvatures) * (1 + point.blur[:, None]))
+        if "directions" not in query.arrays:
+            return [_product(left, right, left_sizes, right_sizes)]
+        along = query.arrays["directions"].reshape(theta.size, -1)
+        right, right_sizes = right @ along, right_sizes @ abs(along)
+        return [
+            _product(left, right, left_sizes, right_sizes),
+            _product(left @ along, right, left_sizes @ abs(along), right_sizes),
+        ]
+
+    def _cluster_sums(self, theta: Floats, query: Query) -> list[Part]:
+        (scores, sizes), places = self._point(theta, query).scores(), self._clusters - query.options["first"]
+        rows = np.flatnonzero((places >= 0) & (places < query.options["count"]) & (self._weights > 0))
+        members = sparse.csr_array(
+            (np.ones(len(rows)), (rows, places[rows])), (len(places), query.options["count"])
+        )
+        along = query.arrays.get("directions", np.zeros(0)).reshape(theta.size, -1)
+        ones = np.ones((len(places), 1))
+        scores, sizes = (
+            sparse.hstack([one, one @ way, ones]) for one, way in ((scores, along), (sizes, abs(along)))
+        )
+        return [_product(members, scores, members, sizes)]
+
+    def _parameter(self, theta: Floats, query: Query) -> list[Part]:
+        terms = self._textbook(query).theta_terms(
+            self._columns @ theta + self._offsets[:, None], self._labels
+        )
+        terms = np.where(self._weights, terms * self._weights, 0.0)
+        return [Part(terms.sum(axis=(0, 2)), float(abs(terms).sum()))]
+
+
+def _product(left: Matrix, right: Matrix, left_sizes: Matrix, right_sizes: Matrix) -> Part:
+    values, sizes = (sparse.csr_array(one).toarray() for one in (left.T @ right, left_sizes.T @ right_sizes))
+    return Part(values.ravel(), norm(sizes))
+
 
 _QUERIES: dict[str, Callable[[Reference, Floats, Query], list[Part]]] = {
     "gradient": Reference._gradient,
@@ -244,6 +300,9 @@ _QUERIES: dict[str, Callable[[Reference, Floats, Query], list[Part]]] = {
     "folds": Reference._fits,
     "folds_hessian": Reference._fits,
     "information": Reference._information,
+    "sandwich": Reference._sandwich,
+    "clusters": Reference._cluster_sums,
+    "parameter": Reference._parameter,
 }
 
 

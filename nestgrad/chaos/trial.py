@@ -22,7 +22,7 @@ from nestgrad.chaos.optimum import check_optimum
 from nestgrad.chaos.reference import Reference
 from nestgrad.chaos.runner import Runner
 from nestgrad.chaos.schedule import Fault
-from nestgrad.chaos.terms import POWERS
+from nestgrad.chaos.terms import Textbook
 from nestgrad.chaos.verdict import judge
 from nestgrad.mainnode.run.folder import RunFolder
 from nestgrad.mainnode.settings import Settings
@@ -94,8 +94,9 @@ def conduct(
 def _read_reference(trial: Trial, scratch: Path) -> Reference:
     settings = trial.job.settings
     data = open_training_data(trial.job.data, for_family(trial.options, settings), scratch, settings.folds)
-    power = settings.power or POWERS.get(settings.family)
-    return Reference(data.batches(), data.n_features, data.n_classes, power)
+    family = settings.make_family()
+    textbook = Textbook(**family.to_json(), expected=family.fisher_scoring)
+    return Reference(data.batches(), data.n_features, data.n_classes, textbook)
 
 
 def _creeping(job: Job, reference: Reference) -> tuple[Job, Job | None]:

@@ -12,7 +12,8 @@ DEFAULT_FOLDS = 5
 
 
 class _Numbers(click.ParamType):  # type: ignore[type-arg]  # not generic in every version of click
-    name = "C[,C...]"
+    def __init__(self, letter: str) -> None:
+        self.name = f"{letter}[,{letter}...]"
 
     def convert(self, value: Any, parameter: click.Parameter | None, context: click.Context | None) -> Any:
         """Several stay text, so that the value can be written into another command line."""
@@ -36,7 +37,7 @@ model_options = group(
     option(
         "--C",
         "C",
-        type=_Numbers(),
+        type=_Numbers("C"),
         default=Settings.C,
         help="Inverse penalty strength; inf for none. Of several, cross-validation chooses one.",
     ),
@@ -44,9 +45,14 @@ model_options = group(
         "--folds",
         type=click.IntRange(2, 1000),
         metavar="K",
-        help=f"Folds of cross-validation.  [default: {DEFAULT_FOLDS} with several --C]",
+        help=f"Folds of cross-validation.  [default: {DEFAULT_FOLDS} with several values]",
     ),
-    option("--l1-ratio", type=float, default=Settings.l1_ratio, help="From 0 for L2 to 1 for L1."),
+    option(
+        "--l1-ratio",
+        type=_Numbers("R"),
+        default=Settings.l1_ratio,
+        help="From 0 for L2 to 1 for L1. Of several, cross-validation chooses one.",
+    ),
     option("--fit-intercept/--no-fit-intercept", default=True, help="Whether the model has an intercept."),
     option("--standard-errors", is_flag=True, help="Print and store errors, z, p and 95% intervals."),
     option("--covariance", type=click.Choice(COVARIANCES), help="Their kind.  [default: classical]"),
@@ -54,8 +60,9 @@ model_options = group(
 
 
 def penalty_from(values: dict[str, Any]) -> dict[str, Any]:
-    """`C`, `Cs` and `folds` as `Settings` has them."""
-    candidates = tuple(sorted(set(map(float, str(values["C"]).split(",")))))
-    if len(candidates) == 1 and not values.get("folds"):
-        return {"C": candidates[0]}
-    return {"C": None, "Cs": candidates, "folds": values.get("folds") or DEFAULT_FOLDS}
+    """`C`, `l1_ratio`, their candidates and `folds`, as `Settings` has them."""
+    Cs, ratios = (tuple(sorted(set(map(float, str(values[name]).split(","))))) for name in ("C", "l1_ratio"))
+    ratio = {"l1_ratio": None, "l1_ratios": ratios} if ratios[1:] else {"l1_ratio": ratios[0]}
+    if len(Cs) == len(ratios) == 1 and not values.get("folds"):
+        return {"C": Cs[0], **ratio}
+    return {"C": None, "Cs": Cs, **ratio, "folds": values.get("folds") or DEFAULT_FOLDS}

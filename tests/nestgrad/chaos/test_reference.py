@@ -12,14 +12,16 @@ from sklearn.metrics import log_loss, mean_tweedie_deviance
 from nestcore import queries
 from nestcore.batch import Batch
 from nestcore.losses.basis import Basis
+from nestcore.losses.families import FAMILIES, make_family
 from nestcore.messages import GRADIENT, Assign, Problem, Query
 from nestgrad.chaos.audit import relative_error
 from nestgrad.chaos.optimum import descend
 from nestgrad.chaos.reference import Reference
-from nestgrad.chaos.terms import POWERS
+from nestgrad.chaos.terms import POWERS, Textbook
 
 random = np.random.default_rng(0)
 FEATURES, WEIGHTS = random.normal(size=(60, 3)), random.uniform(0.5, 2, 60)
+FOLDS, CLUSTERS = (np.arange(60, dtype=np.int32) % count for count in (3, 7))
 LOSSES = [(2, "logistic"), (4, "logistic"), *((0, family) for family in POWERS)]
 
 
@@ -29,7 +31,7 @@ def rows_for(classes, family, matrix=np.asarray, **columns):
         matrix(FEATURES), np.arange(60, dtype=np.int32) % classes if classes else counts, WEIGHTS, **columns
     )
     batches = [batch.between(0, 25), batch.between(25, 60)]
-    return Reference(batches, 3, classes, POWERS.get(family)), batches, batch.labels
+    return Reference(batches, 3, classes, Textbook(family)), batches, batch.labels
 
 
 def differences(function, theta):
@@ -81,6 +83,15 @@ def every_query(shape):
         Query("information", 0, {"design": True}),
         Query("information", 0, {"design": False}, {"directions": draw(size=(count, 3))}),
         Query("information", 0, {"design": True}, {"directions": draw(size=(4, 2))}),
+        Query("sandwich", 0, {"part": "meat"}, {"directions": draw(size=(count, 3))}),
+        Query("clusters", 0, {"first": 2, "count": 4}),
+        Query("clusters", 0, {"first": 0, "count": 3}, {"directions": draw(size=(count, 2))}),
+        *[
+            Query("sandwich", 0, {"part": "meat"}),
+            Query("sandwich", 0, {"part": "bread"}),
+            Query("sandwich", 0, {"part": "bread"}, {"directions": draw(size=(count, 3))}),
+        ]
+        * (shape[1] == 1),
     ]
 
 
@@ -88,12 +99,10 @@ def every_query(shape):
 @pytest.mark.parametrize(("classes", "family"), LOSSES)
 def test_a_worker_answers_every_query_as_the_reference_does(classes, family, matrix):
     offsets = np.linspace(-0.5, 0.5, 60) if classes <= 2 else None
-    reference, batches, _ = rows_for(
-        classes, family, matrix, offsets=offsets, folds=np.arange(60, dtype=np.int32) % 3
-    )
+    reference, batches, _ = rows_for(classes, family, matrix, offsets=offsets, folds=FOLDS, clusters=CLUSTERS)
     task = queries.task_for(Problem(3, classes, family), [], batches)
     theta, asked = np.random.default_rng(3).normal(size=reference.shape) / 4, every_query(reference.shape)
-    assert {query.kind for query in asked} == queries.QUERIES.keys()
+    assert {query.kind for query in asked} == queries.QUERIES.keys() - {"parameter"}
     for query in asked:
         *_, answer = task(Assign(1, theta, query=query))
         expected = reference.answer(theta, query)
@@ -102,6 +111,28 @@ def test_a_worker_answers_every_query_as_the_reference_does(classes, family, mat
             wrong = answer.copy()
             wrong[entry] += 1e-6 * expected[entry].scale
             assert relative_error(wrong, expected) > 1e-7, query
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"family": name, "link": link.name} for name, kind in FAMILIES.items() for link in kind.links]
+    + [{"family": "tweedie", "power": 2.5}],
+    ids=str,
+)
+def test_so_it_does_for_every_link(options):
+    family = make_family(**options)
+    labels = np.arange(60, dtype=np.int32) % 2 if family.has_classes else (np.arange(60) % 4) / 3
+    labels = labels if family.accepts(labels).all() else labels + 0.1
+    batch, classes = Batch(FEATURES, labels, WEIGHTS, clusters=CLUSTERS), 2 * family.has_classes
+    reference = Reference([batch], 3, classes, Textbook(**family.to_json(), expected=family.fisher_scoring))
+    task = queries.task_for(family.problem(3, classes), [], [batch])
+    theta = np.array([[0.02], [-0.03], [0.01], [family.link.predictor(0.4)]])
+    asked = [query for query in every_query((4, 1)) if not query.arrays and "fold" not in str(query.options)]
+    if family.free_parameter:
+        asked += [Query(kind, 0, {"parameters": {"theta": 3.0}}) for kind in ("parameter", "hessian")]
+    for query in asked:
+        *_, answer = task(Assign(1, theta, query=query))
+        assert relative_error(answer, reference.answer(theta, query)) < 1e-13, query
 
 
 def test_the_scale_does_not_vanish_with_the_gradient():
