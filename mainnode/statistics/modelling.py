@@ -11,6 +11,7 @@ import numpy as np
 from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.losses.kernel import theta_shape
+from nestcore.notes import option
 from nestcore.records.summary import Tuning
 from nestcore.wording import joined
 from nestdata.encoding.features import Encoding
@@ -63,7 +64,9 @@ class Fitted:
         if self.inference:
             return _split(self.inference.theta)
         groups = () if self.is_penalised else self.reference_groups
-        return _split(relative_to_references(self.fit.theta, groups, self.settings.fit_intercept))
+        coef, intercept = _split(relative_to_references(self.fit.theta, groups, self.settings.fit_intercept))
+        # A common shift changes no probability, and scikit-learn's intercepts sum to zero.
+        return coef, intercept - (intercept.mean() if len(intercept) > 1 else 0.0)
 
     @property
     def standard_errors(self) -> StandardErrors | None:
@@ -83,7 +86,7 @@ class Fitted:
             Cs = sorted({path.penalties[index][0] for index in np.flatnonzero(~path.converged.all(axis=1))})
             warnings.append(
                 f"some folds did not converge at C = {joined([f'{C:g}' for C in Cs[:8]], len(Cs))}, so "
-                "those scores may be off: raise --max-iter, or leave out the weakest penalties"
+                f"those scores may be off: raise {option('max-iter')}, or leave out the weakest penalties"
             )
         return warnings
 

@@ -44,6 +44,7 @@ class Job:
         settings |= {
             "C": ",".join(map(str, settings.pop("Cs") or [settings["C"]])),
             "l1_ratio": ",".join(map(str, settings.pop("l1_ratios") or [settings["l1_ratio"]])),
+            "covariance": settings["covariance"] if settings["standard_errors"] else None,
             "folds": settings["folds"] or None,
             "labels_file": self.labels_file and _place(self.labels_file, locate),
             "out": out,

@@ -32,7 +32,8 @@ class CodedClassifier(ClassifierMixin, CodedEstimator):  # type: ignore[misc]
         return scores[:, 0] if len(self.coef_) == 1 else scores
 
     def predict(self, X: Any, offset: Any = None) -> NDArray[Any]:
-        return np.asarray(self.classes_[self.predict_log_proba(X, offset).argmax(axis=1)])
+        best = self.predict_log_proba(X, offset).argmax(axis=1)
+        return np.asarray(self.classes_[best])
 
     def predict_proba(self, X: Any, offset: Any = None) -> Floats:
         return np.exp(self.predict_log_proba(X, offset))
