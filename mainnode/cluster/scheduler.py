@@ -43,6 +43,7 @@ class Scheduler:
         self._abilities_needed: set[str] = set()
         self._last_number, self._enough, self._start_at = -1, False, math.inf
         self._first_started_at = math.inf
+        self._never_filled = set(range(job.scheme.workers))
         self._shard_load_s = 0.0
         """The longest that a worker took to load its own rows."""
 
@@ -159,6 +160,7 @@ class Scheduler:
         was_working = member.working
         complete = self._allocator.tasks_loaded(member, ready.loaded, now)
         if member.working and not was_working:
+            self._never_filled -= {member.slot}
             self._shard_load_s = max(self._shard_load_s, now - member.granted_at)
         if self.round and member.working and member.slot is not None:
             if was_working:
@@ -246,7 +248,7 @@ class Scheduler:
         scheme, placement = self.job.scheme, self._allocator.placement
         loading_s = GRACE_S + 3 * scheme.depth * self._shard_load_s
         times = [m.granted_at + loading_s for m in self._holders.values() if len(m.loaded) < len(m.wanted)]
-        if any(slot not in self._holders for slot in range(scheme.workers)):
+        if self._never_filled:
             times.append(self._first_started_at + GRACE_S)
         if times:
             holders = Counter(task for tasks in self._allocator.loaded().values() for task in tasks)

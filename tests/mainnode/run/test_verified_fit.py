@@ -15,6 +15,7 @@ from nestcore.queries import abilities, task_for
 from nestgrad.mainnode.cluster.instructions import Deliver
 from nestgrad.mainnode.run.fitting import OpenJob, Position
 from nestgrad.mainnode.settings import Settings
+from nestgrad.mainnode.statistics.tuning import Search, tune
 from tests.mainnode.cluster.simulator import World
 from tests.mainnode.optimisers.awkward import awkward_table
 from tests.mainnode.optimisers.in_process import plain_rows
@@ -29,7 +30,9 @@ class Fitting(World):
         super().__init__(scheme, 4, tolerance)
         self.settings = Settings(4, tolerance, scheme, family=family, **{"verify": "final"} | settings)
         classes = int(y.max()) + 1 if family == "logistic" else 0
-        self.rows = Batch(X, y.astype(np.int32 if classes else float), weights)
+        self.rows = Batch(
+            X, y.astype(np.int32 if classes else float), weights, folds=np.arange(len(y), dtype=np.int32) % 3
+        )
         self.problem = self.settings.make_family().problem(X.shape[1], classes)
         edges = np.linspace(0, len(y), 9).astype(int).tolist()
         chunks = tuple(m.Chunk(str(i), 1, edges[i + 1] - edges[i], edges[i]) for i in range(8))
@@ -79,12 +82,16 @@ class Fitting(World):
     def expel(self, claim, reason):
         self.execute(self.coordinator.worker_found_wrong(claim, reason, self.now))
 
-    def fit(self):
+    def _opened(self):
         self.run(1)
-        self.open = OpenJob(
-            self, self.dataset, self.problem, [], Position.at_zero(self.dataset), self.settings
-        )
-        return self.open.fit(self.settings)
+        self.open = OpenJob(self, self.dataset, self.problem, [], Position(), self.settings)
+        return self.open
+
+    def fit(self):
+        return self._opened().fit(self.settings)
+
+    def tune(self):
+        return tune(self._opened(), self.settings, Search.of(self.settings))[0]
 
 
 def assert_true_optimum(fit, X, y, **settings):
@@ -107,6 +114,25 @@ def test_final_adds_at_most_three_rounds_to_a_healthy_fit(scheme, settings):
     assert 1 <= fit.position.rounds - plain.position.rounds <= 3
     assert (plain.position.verified, fit.position.verified, world.reads) == (0, 1, 0)
     assert not world.open.verification_warnings
+
+
+def test_a_wide_fit_and_each_candidate_of_a_tuning_get_at_most_three_more_rounds():
+    def added(run, X, y, **settings):
+        worlds = [Fitting(X, y, verify=verify, **settings) for verify in ("off", "final")]
+        for world in worlds:
+            run(world)
+        assert worlds[1].open.position.verified == 1
+        return worlds[1].open.position.rounds - worlds[0].open.position.rounds
+
+    assert added(Fitting.fit, *plain_rows(100, 3500), C=0.01) <= 3
+    assert added(Fitting.tune, *plain_rows(), Cs=(0.01, 0.1, 1.0, 10.0), folds=3) <= 3 * 4
+
+
+def test_a_liar_changes_no_score_of_a_tuning():
+    settings = {"Cs": (0.01, 1.0), "folds": 3}
+    world = Fitting(*plain_rows(), **settings)
+    world.distort(lambda total, assign: total * (1 if assign.query.verified else 1.2))
+    assert world.tune().scores == pytest.approx(Fitting(*plain_rows(), **settings).tune().scores, rel=1e-5)
 
 
 def test_a_fixed_number_of_steps_stays_as_it_is():
