@@ -50,6 +50,8 @@ class Query:
     arrays: Mapping[str, Floats] = field(default_factory=dict)
     verified: bool = False
     """Two holders are to confirm each task's sum. This does not travel."""
+    interim: bool = False
+    """Although it is verified, no stored number rests on it."""
 
     def answer_size(self, theta: Floats) -> int:
         return self.size or theta.size + 1

@@ -72,7 +72,8 @@ class Coordinator:
         text = f"{name} in slot {claim.slot} is wrong, and is expelled: {reason}"
         self._out.append(Announce("wrong", claim.slot, text, name))
         if self.scheduler and (member := self.membership.members.get(identity)):
-            self.scheduler.expel(member, reason, now)
+            self._out.append(Expel(member, reason, at_fault=True))
+            self._forget(member, "it was found wrong", now)
             self.scheduler.reallocate(now)
         return self._flush()
 

@@ -48,10 +48,6 @@ class Position:
     """The share of rows that two workers confirmed in all final sums so far."""
     wrong_workers: tuple[str, ...] = ()
 
-    @classmethod
-    def at_zero(cls, dataset: Dataset) -> "Position":
-        return cls()
-
 
 @dataclass(frozen=True, eq=False)
 class Fit(Solution):
@@ -150,15 +146,14 @@ class OpenJob:
             observer.waiting()
 
     def _round(self, theta: Floats, query: Query, parameters: Mapping[str, float] | None = None) -> Floats:
-        """A query that is marked `verified` is one that a stored number rests on."""
         if parameters := parameters or self.position.parameters:
             query = replace(query, options={**query.options, "parameters": dict(parameters)})
-        settings, referee, is_final = self._settings, self._referee, query.verified
+        settings, referee, is_final = self._settings, self._referee, query.verified and not query.interim
         # Whatever restarts a wrong worker may well bring the fault back with it.
         verified = settings.verifies and (
-            is_final or settings.verify == "every" or bool(referee.wrong_workers)
+            query.verified or settings.verify == "every" or bool(referee.wrong_workers)
         )
-        query = query if verified == is_final else replace(query, verified=verified)
+        query = query if verified == query.verified else replace(query, verified=verified)
         outcome = self._server.run_round(self._number + 1, theta, self._waiting, query)
         self._number += 1
         started_at = time.time() - outcome.latency_s

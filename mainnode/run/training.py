@@ -91,14 +91,17 @@ def _bring_up_to_date(finished: Summary, run: Run, folder: RunFolder, data: Load
     model = replace(stored, encoding=encoding)
     if renamed:
         folder.store.save(folder.model, model.save)
-    outcome = replace(finished.outcome, **_validation(data, model))
+    outcome = replace(finished.outcome, **_validation(run, data, model))
     if renamed or outcome != finished.outcome or run.data != finished.description.data:
         _save_summary(folder, Summary(replace(finished.description, data=run.data), outcome))
     return True
 
 
-def _validation(data: LoadedFiles, model: Model) -> dict[str, Any]:
-    return data.validate(model) or {"validation": None, "validation_curves": None}
+def _validation(run: Run, data: LoadedFiles, model: Model) -> dict[str, Any]:
+    return data.validate(model, by_workers=run.settings.verify == "off") or {
+        "validation": None,
+        "validation_curves": None,
+    }
 
 
 def _fit(
@@ -133,7 +136,7 @@ def _fit(
     folder.store.save(folder.model, model.save)
     outcome = Outcome(
         **fitted.outcome(data.encoding),
-        **_validation(data, model),
+        **_validation(run, data, model),
         load_s=max(0.0, (first_round.started_at or time.time()) - started_at),
         bytes_served=data.bytes_served,
         wall_s=max(0.0, time.time() - started_at),

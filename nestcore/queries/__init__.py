@@ -77,8 +77,8 @@ def task_for(
         if assign.query.kind not in QUERIES:
             raise ProtocolError(f"the unknown query {assign.query.kind!r}")
         if assign.perturbation:
-            assign, rows = perturbed(assign, batches)
-            return task_for(problem, chunks, rows)(assign)
+            changed, rows = perturbed(assign, batches)
+            return task_for(problem, chunks, rows)(changed)
         asked = kernel
         if parameters := assign.query.options.get("parameters"):  # of the family, while they are estimated
             asked = copy.copy(kernel)

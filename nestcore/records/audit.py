@@ -1,7 +1,7 @@
 """audit.jsonl: what each round asked and what it decoded, bit for bit."""
 
 import base64
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +47,7 @@ class AuditLog:
             }
             described = {"kind": query.kind, "options": dict(query.options), "arrays": arrays}
             entry |= {"format": AUDIT_FORMAT, "query": described}
-        self._lines.append(entry)
+        self._lines.append(entry | {"verified": True} if query.verified else entry)
 
 
 def read_answer(line: bytes, place: str) -> Answer:
@@ -61,6 +61,8 @@ def read_answer(line: bytes, place: str) -> Answer:
             asked.get("options", record.child).values,
             {name: _decode(arrays.get(name, record.child), "values") for name in arrays.values},
         )
+    if record.values.get("verified"):
+        query = replace(query, verified=True)
     return Answer(record.get("round", count), _decode(record, "theta"), decoded, query)
 
 

@@ -65,7 +65,7 @@ class Audit:
         self.findings = Findings(limit)
         self._path, self._log, self._reference = path, Follower(path), reference
         self._last_round = self._highest_round = 0
-        self._last_decoded = np.empty(0)
+        self._last_decoded = self._last_theta = np.empty(0)
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._follow, name="nestgrad-audit", daemon=True)
 
@@ -112,7 +112,10 @@ class Audit:
 
         expected = self._reference.answer(answer.theta, answer.query)
         error = relative_error(answer.decoded, expected)
-        findings.unmoved += relative_error(previous, expected) <= findings.limit
+        # A verdict is verified at the very point of the round before.
+        is_check = answer.query.verified and np.array_equal(answer.theta, self._last_theta)
+        findings.unmoved += not is_check and relative_error(previous, expected) <= findings.limit
+        self._last_theta = answer.theta
         if findings.worst_round is None or error > findings.worst_error:
             findings.worst_error, findings.worst_round = error, number
         if error > findings.limit:

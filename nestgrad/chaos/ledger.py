@@ -10,13 +10,13 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from nestgrad.chaos.scenario import KILL, KILL_ZONE, ON_LEADER, PARTITION_LEADER, RESET
+from nestgrad.chaos.scenario import CORRUPT, KILL, KILL_ZONE, ON_LEADER, PARTITION_LEADER, RESET
 from nestgrad.chaos.schedule import MAIN, Fault, name_of
 
 CRASH = "crash"
 """Not scheduled: a worker exited by --crash-prob."""
 _START = "start"
-_DISCONNECTING = (KILL, KILL_ZONE, RESET, CRASH)
+_DISCONNECTING = (KILL, KILL_ZONE, RESET, CRASH, CORRUPT)
 _UNSEEN_S = 1.0
 _UNSEEN_RESTART_S = 15.0
 _LOG_RESOLUTION_S = 0.001
@@ -74,6 +74,11 @@ class Ledger:
         return next((i.fault.kind for i in self._open if i.fault.node == node and i.lifted is None), None)
 
     def admits(self, fault: Fault) -> bool:
+        # A corrupt worker is alone in its fault, since nothing is promised for rows that only it holds.
+        if any(self.active_fault(worker) == CORRUPT for worker in self._workers):
+            return False
+        if fault.kind == CORRUPT:
+            return self.is_calm
         if any(map(self.active_fault, fault.nodes)) or (fault.wait and self._out() & {*fault.nodes, MAIN}):
             return False
         struck = {i.fault.node for i in self._open if not i.is_back and i.fault.kind != CRASH}
@@ -83,6 +88,7 @@ class Ledger:
     def due(self, now: float) -> list[Incident]:
         """The faults to lift now."""
         active = [i for i in self._open if i.lifted is None and now >= i.applied + i.fault.lasts_s]
+        active = [i for i in active if not self._awaits_expulsion(i)]
         return [i for i in active if i.survived or not (self._owed_since < math.inf or self._awaits_spare(i))]
 
     def fault_injected(self, fault: Fault, began: float, applied: float) -> Incident:
@@ -150,6 +156,9 @@ class Ledger:
                     f"stall: no spare had taken over {self._limits.rejoin_s:g} s (--rejoin-timeout) "
                     f"after the {incident.fault.kind} of {name_of(incident.fault.node)}"
                 )
+            if self._awaits_expulsion(incident) and now - incident.applied > self._limits.rejoin_s:
+                limit = f"{self._limits.rejoin_s:g} s (--rejoin-timeout)"
+                return f"{name_of(incident.fault.node)} was corrupt for {limit}, and was not expelled"
             if incident.is_back or incident.lifted is None:
                 continue
             is_timed = incident.fault.kind in ON_LEADER and incident.fault.kind != PARTITION_LEADER
@@ -173,6 +182,11 @@ class Ledger:
 
     def _out(self) -> set[int]:
         return {incident.fault.node for incident in self._open if not incident.is_back}
+
+    def _awaits_expulsion(self, incident: Incident) -> bool:
+        """A spare computes nothing, and cannot be caught."""
+        is_corrupt = incident.fault.kind == CORRUPT and incident.lifted is None
+        return is_corrupt and incident.fault.node in self._seats.values()
 
     def _awaits_spare(self, incident: Incident) -> bool:
         """Whether a fault is to stay until a round ends, and enough workers are left for that."""

@@ -19,12 +19,13 @@ from nestgrad.chaos.audit import Findings
 from nestgrad.chaos.cluster import Cluster
 from nestgrad.chaos.events import LogEvent, log_entry, read_event
 from nestgrad.chaos.follow import Follower
-from nestgrad.chaos.hanging import HANG_SIGNAL, RELEASE_SIGNAL
+from nestgrad.chaos.hanging import CORRUPT_SIGNAL, HANG_SIGNAL, RELEASE_SIGNAL
 from nestgrad.chaos.job import Job
 from nestgrad.chaos.leaders import Leaders
 from nestgrad.chaos.ledger import CRASH, Incident, Ledger, Limits
 from nestgrad.chaos.memory import MemoryWatch
 from nestgrad.chaos.scenario import (
+    CORRUPT,
     HANG,
     KILL,
     KILL_MAIN,
@@ -80,6 +81,7 @@ class Runner:
         )
         self._recent_rounds: deque[Round] = deque(maxlen=_MOST_LAST_ROUNDS)
         self._last_round_started = -math.inf
+        self.expelled = 0
 
     def run(self, schedule: list[Fault], ending: Job | None = None) -> str | None:
         """Until the schedule or the training is over. Returns what went wrong, unless the audit knows.
@@ -118,6 +120,9 @@ class Runner:
             for incident in ledger.due(now):
                 self._lift(incident)
             if pending and now >= previous_at + pending[0].after_s and self._admits(pending[0]):
+                if pending[0].kind == CORRUPT and self._job.settings.verify != "every":
+                    self._verify_every_round()
+                    continue
                 previous_at = time.time()
                 fault = pending.popleft()
                 for node in fault.nodes:
@@ -133,16 +138,27 @@ class Runner:
     def _admits(self, fault: Fault) -> bool:
         return self.ledger.admits(fault) and (fault.kind not in ON_LEADER or self._leaders.is_calm)
 
-    def _finish_as(self, ending: Job) -> None:
-        log.info("%s: the faults are over; training to the optimum", self._layout.scheme)
+    def _verify_every_round(self) -> None:
+        """Only from here on, so that earlier faults have met the scheme's own rounds."""
+        log.info("%s: restarting the main node with --verify every", self._layout.scheme)
+        self._job = replace(self._job, settings=replace(self._job.settings, verify="every"))
+        self._restart_as(self._job)
+        self.memory.ended(MAIN)
+        self.ledger.main_node_replaced(self._main_started)
+
+    def _restart_as(self, job: Job) -> None:
         self._kill_standby()
         self._cluster.kill(self._leaders.leader)
         for node in self._job.main_nodes:
             self._cluster.lead_to(node, None)
         self._read_logs()
-        self._cluster.change_job(ending)
+        self._cluster.change_job(job)
         self._main_started = time.time()
         self._cluster.start(self._leaders.leader)
+
+    def _finish_as(self, ending: Job) -> None:
+        log.info("%s: the faults are over; training to the optimum", self._layout.scheme)
+        self._restart_as(ending)
         most_rounds = len(self.round_times_s) + _MOST_LAST_ROUNDS
         while self._supervise() and not self._is_over:
             self._read_logs()
@@ -166,6 +182,8 @@ class Runner:
             cluster.pause(node)
         elif fault.kind == HANG:
             cluster.send_signal(node, HANG_SIGNAL)
+        elif fault.kind == CORRUPT:
+            cluster.send_signal(node, CORRUPT_SIGNAL)
         elif fault.kind == SLOWDOWN:
             cluster.slow_down(node, fault.factor)
         elif fault.kind == PARTITION:
@@ -174,7 +192,7 @@ class Runner:
             cluster.links.slow(node, fault.latency_s, fault.bandwidth)
         elif fault.kind == RESET:
             cluster.links.reset(node)
-        if fault.kind in (*_KILLS, CRASH):
+        if fault.kind in (*_KILLS, CRASH, CORRUPT):
             self.memory.ended(node)
         if fault.kind == KILL_MAIN:
             cluster.lead_to(MAIN, None)
@@ -187,6 +205,9 @@ class Runner:
     def _lift(self, incident: Incident) -> None:
         kind, node, now = incident.fault.kind, incident.fault.node, time.time()
         if kind in _KILLS:
+            self._cluster.start(node)
+        elif kind == CORRUPT:
+            self._cluster.kill(node)  # unless it has exited on being expelled
             self._cluster.start(node)
         elif kind == PAUSE:
             self._cluster.resume(node)
@@ -207,7 +228,7 @@ class Runner:
             if (
                 code is None
                 or node == self._leaders.struck
-                or self.ledger.active_fault(node) in (*_KILLS, PAUSE)
+                or self.ledger.active_fault(node) in (*_KILLS, PAUSE, CORRUPT)
             ):
                 continue
             if code == 0 and self._files.summary.exists():
@@ -260,6 +281,10 @@ class Runner:
             self._cluster.lead_to(node, event.port)
         elif node != self._leaders.leader:
             return
+        elif event.kind == "wrong":
+            if self.ledger.active_fault(self._nodes.get(event.worker or "", MAIN)) != CORRUPT:
+                raise RunError(f"{event.worker} was expelled for a wrong sum, although it is honest")
+            self.expelled += 1
         elif event.kind == "lost" and event.slot is not None:
             self.ledger.slot_lost(event.slot)
         elif event.kind in ("ready", "spare") and event.worker in self._nodes:

@@ -17,11 +17,12 @@ KILL, PAUSE, PARTITION, SLOW, RESET, KILL_MAIN, HANG, SLOWDOWN, KILL_ZONE = _WIT
     "kill", "pause", "partition", "slow", "reset", "kill-main", "hang", "slowdown", "kill-zone",
 )  # fmt: skip
 KILL_LEADER, PAUSE_LEADER, PARTITION_LEADER = ON_LEADER = "kill-leader", "pause-leader", "partition-leader"
-KINDS = (*_WITHOUT_STANDBY, *ON_LEADER)
+CORRUPT = "corrupt"
+KINDS = (*_WITHOUT_STANDBY, *ON_LEADER, CORRUPT)
 OPTIONS = (
     "workers", "tolerance", "spares", "zones", "scheme", "delay-shift", "delay-rate", "comm-delay",
     "signal-delay", "fail-prob", "crash-prob", "stall-timeout", "rejoin-timeout", "max-growth",
-    "standby", "lease-timeout",
+    "standby", "lease-timeout", "verify",
 )  # fmt: skip
 """The command's options for which a scenario may give other defaults."""
 MAX_FAULTS = 1_000_000

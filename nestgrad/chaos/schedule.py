@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from nestcore.errors import InputError
 from nestgrad.chaos.scenario import (
+    CORRUPT,
     KILL,
     KILL_LEADER,
     KILL_MAIN,
@@ -60,6 +61,8 @@ class Fault:
             return f"reset the connection of {name_of(self.node)}"
         if self.kind in ON_LEADER:
             return f"{self.kind.removesuffix('-leader')} the leader until the standby has taken over"
+        if self.kind == CORRUPT:
+            return f"corrupt {name_of(self.node)} until it is expelled"
         if self.zone:
             return f"kill zone-{self.zone[0]} ({', '.join(map(name_of, self.zone))}) for {self.lasts_s:.2f} s"
         if self.kind == SLOWDOWN:
@@ -91,6 +94,7 @@ def plan(
         for _ in range(step.count):
             kind = _weighted(step.fault, uniform())
             kind = KILL_LEADER if standby and kind == KILL_MAIN else kind
+            kind = KILL if kind == CORRUPT and not tolerance else kind  # nobody could contradict it
             after_s, lasts_s = (low + uniform() * (high - low) for low, high in (step.after, step.lasts))
             lasts_s = 0.0 if kind == RESET else lasts_s
             clock += after_s
@@ -105,7 +109,9 @@ def plan(
                 clock = max(clock, sorted(busy_until)[-at_once], min(busy_until[w] for w in candidates))
                 free = [worker for worker in candidates if busy_until[worker] <= clock]
                 node = free[int(uniform() * len(free))]
-                busy_until[node] = clock + lasts_s + (_RESTART_S if kind == KILL and step.wait else 0.0)
+                busy_until[node] = (
+                    clock + lasts_s + (_RESTART_S if kind in (KILL, CORRUPT) and step.wait else 0.0)
+                )
             details = step.latency, step.bandwidth, step.factor, step.until_round, tuple(zone)
             faults.append(Fault(kind, node, after_s, lasts_s, at_once, step.wait, *details))
     return faults

@@ -1,6 +1,7 @@
 """One whole run of `nestgrad chaos`: from the data and a schedule to the verdict."""
 
 import contextlib
+import itertools
 import logging
 import threading
 import time
@@ -21,6 +22,7 @@ from nestgrad.chaos.memory import summarise
 from nestgrad.chaos.optimum import check_optimum
 from nestgrad.chaos.reference import Reference
 from nestgrad.chaos.runner import Runner
+from nestgrad.chaos.scenario import CORRUPT, ON_LEADER
 from nestgrad.chaos.schedule import Fault
 from nestgrad.chaos.terms import Textbook
 from nestgrad.chaos.verdict import judge
@@ -57,6 +59,9 @@ def conduct(
 ) -> dict[str, Any]:
     job, files, ending = trial.job, RunFiles(folder), None
     _check_paths(job, folder, overwrite)
+    later = itertools.dropwhile(lambda fault: fault.kind != CORRUPT, trial.schedule)
+    if job.settings.verify != "every" and any(fault.kind in ON_LEADER for fault in later):
+        raise InputError("a fault on the leader after a corrupt worker needs --verify every")
     with contextlib.ExitStack() as stack:
         with RunFolder(folder, job.settings, overwrite=True) as run:
             reference = _read_reference(trial, run.scratch)
@@ -87,6 +92,7 @@ def conduct(
         summarise(runner.memory.worker_lives),
         check_optimum(files, reference, (ending or job).settings) if files.summary.exists() else None,
     )
+    verdict["expelled"] = runner.expelled
     settings = job.settings.to_json() | {"spares": job.spares, "zones": job.zones}
     return verdict | {"duration_s": round(duration_s, 1), "data": job.data, "settings": settings}
 

@@ -107,6 +107,8 @@ def describe(verdict: dict[str, Any]) -> list[str]:
         "faults": f"{count} ({kinds})" if kinds else count,
         "rounds": "{checked} checked, {wrong} wrong, {repeated} run again after a resume".format_map(rounds),
     }
+    if verdict.get("expelled"):
+        facts["expelled"] = f"{verdict['expelled']} corrupt workers, and no honest one"
     if rounds["by_query"]:
         facts["queries"] = ", ".join(f"{count} {kind}" for kind, count in rounds["by_query"].items())
     if rounds["time_s"]:

@@ -86,6 +86,8 @@ fit_intercept, max_iter, verbose
         Mean loss plus penalty, on the training rows.
     verified_ : float
         The share of rows whose final sums two workers confirmed.
+    wrong_workers_ : list of str
+        The names of the workers that were expelled for wrong sums.
     converged_ : bool"""
 
 WANTS_OFFSET = {"offset": True}
@@ -283,6 +285,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         self.n_iter_: Any = max(1, fitted.fit.state.iteration)
         self.n_rounds_, self.objective_ = fitted.position.rounds, fitted.fit.objective
         self.converged_, self.verified_ = fitted.converged, fitted.position.verified
+        self.wrong_workers_ = list(fitted.position.wrong_workers)
         for name in ("standard_errors_", "coef_table_"):
             self.__dict__.pop(name, None)
         if (errors := fitted.standard_errors) and fitted.inference:

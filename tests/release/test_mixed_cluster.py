@@ -17,7 +17,11 @@ def test_a_mixed_cluster_reaches_the_optimum(services, release, old_main, old_wo
     workers = services.workers(old_workers, program=release.program) + services.workers(3 - old_workers)
     assert [worker.wait(120) for worker in workers] == [0] * 3, main.log()
 
-    assert read_json(services.out / "summary.json")["converged"]
+    summary = read_json(services.out / "summary.json")
+    assert summary["converged"]
+    if not old_main:
+        assert summary["wrong_workers"] == []
+        assert old_workers < 3 or (summary["verified"], "earlier release" in main.log()) == (0, True)
     expected = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(services.X, services.y)
     np.testing.assert_allclose(read_json(services.out / "model.json")["coef"], expected.coef_, atol=1e-4)
 

@@ -6,12 +6,13 @@ import subprocess
 
 import numpy as np
 
-from nestgrad.chaos.scenario import KINDS, ON_LEADER
+from nestgrad.chaos.scenario import CORRUPT, KINDS, ON_LEADER
 from tests.support import NESTGRAD, nestgrad, wait_until
 
 PATIENT = ("--stall-timeout=60", "--rejoin-timeout=120")
-EVERY_KIND_ONCE = {kind: 1 for kind in KINDS if kind not in ON_LEADER}
+EVERY_KIND_ONCE = {kind: 1 for kind in KINDS if kind not in (*ON_LEADER, CORRUPT)}
 LONG_PAUSE = 'fault = "pause"\nworker = 1\nafter = 0\nlasts = 600'
+CORRUPTION = 'fault = "corrupt"\ncount = 2\nlasts = 0'
 TAKEOVERS = ('fault = "pause-leader"\nlasts = 0', 'fault = "kill-leader"\nlasts = 0')
 
 

@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 from tests.nestgrad.chaos.runs import (
+    CORRUPTION,
     EVERY_KIND_ONCE,
     LONG_PAUSE,
     TAKEOVERS,
@@ -57,6 +58,20 @@ def test_a_standby_takes_over_and_the_run_reaches_the_optimum(tmp_path, table):
     assert verdict["faults"]["by_kind"] == {"kill-leader": 1, "pause-leader": 1}
     assert verdict["model"]["converged"]
     assert verdict["rounds"]["repeated_s"] is not None
+
+
+def test_corrupt_workers_are_expelled_before_a_sum_of_theirs_is_used(tmp_path, table):
+    verdict = chaos(*table, "--scenario", write_scenario(tmp_path, CORRUPTION), "--workers=2")
+    assert (verdict["expelled"], verdict["rounds"]["wrong"]) == (2, 0)
+    assert verdict["model"]["converged"]
+
+
+def test_a_main_node_that_takes_any_two_sums_for_equal_fails(tmp_path, table):
+    patch = "import nestcore.rounding; nestcore.rounding.agree = lambda *sums: True"
+    options = "--scenario", write_scenario(tmp_path, CORRUPTION), "--workers=2", "--verify=every"
+    env = with_main_node_patched(tmp_path, patch)
+    verdict = chaos(*table, *options, "--out", tmp_path / "run", expect=1, env=env)
+    assert verdict["failures"][0].startswith("wrong ")
 
 
 def test_the_cluster_survives_every_kind_of_fault(tmp_path, table):

@@ -110,6 +110,7 @@ def test_one_main_node_lives_through_nearly_all_faults_of_the_soak():
     assert MAIN not in {fault.node for fault in faults[8:]}
     assert {fault.at_once for fault in faults} == {3}
     assert len(faults) == 2000
+    assert "corrupt" not in {fault.kind for fault in plan(load("soak"), 9, 0, seed=0, zones=3, standby=True)}
 
 
 def test_the_example_in_the_manual_is_a_scenario(tmp_path):
