@@ -7,9 +7,11 @@ services:
     environment:
       MUTUAL_TLS: "true"
 
-  mainnode:
+  mainnode: &main-node
     environment:
       NESTGRAD_TLS_CA: /tls/ca.crt
+
+  standby: *main-node
 
   worker:
     environment:

@@ -8,12 +8,14 @@ services:
       - mainnode-tls:/tls/mainnode
       - worker-tls:/tls/worker
 
-  mainnode:
+  mainnode: &main-node
     environment:
       NESTGRAD_TLS_CERT: /tls/mainnode.crt
       NESTGRAD_TLS_KEY: /tls/mainnode.key
     volumes:
       - mainnode-tls:/tls:ro
+
+  standby: *main-node
 
   worker:
     environment:

@@ -2,7 +2,7 @@
 # A variable without a value is taken from the shell or from .env.
 
 x-container: &container
-  image: ${NESTGRAD_IMAGE:-nestgrad:0.1.0}
+  image: ${NESTGRAD_IMAGE:-nestgrad:0.2.0}
   pull_policy: never
   working_dir: /data
   read_only: true
@@ -25,6 +25,17 @@ x-shared-options: &shared-options
   NESTGRAD_TOKEN:
   NESTGRAD_LOG_FORMAT:
   NESTGRAD_QUIET:
+  NESTGRAD_OUT:
+  NESTGRAD_LABELS_FILE:
+  NESTGRAD_VALIDATION:
+  NESTGRAD_VALIDATION_LABELS_FILE:
+  AWS_ACCESS_KEY_ID:
+  AWS_SECRET_ACCESS_KEY:
+  AWS_SESSION_TOKEN:
+  AWS_REGION:
+  AWS_DEFAULT_REGION:
+  AWS_ENDPOINT_URL:
+  AWS_ENDPOINT_URL_S3:
 
 x-worker-options: &worker-options
   <<: *shared-options
@@ -36,14 +47,85 @@ x-worker-options: &worker-options
   NESTGRAD_COMM_DELAY:
   NESTGRAD_SIGNAL_DELAY:
   NESTGRAD_FAIL_PROB:
-  NESTGRAD_CONNECT: ${NESTGRAD_CONNECT:-mainnode:50051}
+  NESTGRAD_CONNECT:
   NESTGRAD_CONNECT_TIMEOUT:
   NESTGRAD_NAME:
   NESTGRAD_ZONE:
-  NESTGRAD_DATA_ROOT: ${NESTGRAD_DATA_ROOT-/data}
+  NESTGRAD_DATA_ROOT:
   NESTGRAD_ALLOW:
   NESTGRAD_THREADS:
   NESTGRAD_TLS_SERVER_NAME:
+  NESTGRAD_PROCESSES:
+  NESTGRAD_CORRUPT_PROB:
+
+x-main-node: &main-node
+  <<: *service
+  networks: [default, page]
+  volumes:
+    - state:/state:ro
+    - output:/output
+    - *data
+    - ${NESTGRAD_RUNS_DIR:-./runs}/${NESTGRAD_RUN:-compose}:/runs/${NESTGRAD_RUN:-compose}
+
+x-main-node-options: &main-node-options
+  <<: *shared-options
+  RUN_FOLDER: /runs/${NESTGRAD_RUN:-compose}
+  RUN_FOLDER_ON_HOST: ${NESTGRAD_RUNS_DIR:-./runs}/${NESTGRAD_RUN:-compose}
+  MOST_RESTARTS: ${NESTGRAD_MAINNODE_RESTARTS:-5}
+  NESTGRAD_RESUME: "true"
+  NESTGRAD_WORKERS: ${NESTGRAD_WORKERS:-8}
+  NESTGRAD_OVERWRITE:
+  NESTGRAD_FAMILY:
+  NESTGRAD_LINK:
+  NESTGRAD_THETA:
+  NESTGRAD_POWER:
+  NESTGRAD_C:
+  NESTGRAD_FOLDS:
+  NESTGRAD_L1_RATIO:
+  NESTGRAD_FIT_INTERCEPT:
+  NESTGRAD_STANDARD_ERRORS:
+  NESTGRAD_COVARIANCE:
+  NESTGRAD_TOLERANCE:
+  NESTGRAD_SCHEME:
+  NESTGRAD_VERIFY:
+  NESTGRAD_WAIT_TIMEOUT:
+  NESTGRAD_OPTIMIZER:
+  NESTGRAD_LEARNING_RATE:
+  NESTGRAD_MAX_ITER:
+  NESTGRAD_TOL:
+  NESTGRAD_SEED:
+  NESTGRAD_AUDIT:
+  NESTGRAD_READ_BY:
+  NESTGRAD_LABEL:
+  NESTGRAD_DROP:
+  NESTGRAD_CATEGORICAL:
+  NESTGRAD_NUMERIC:
+  NESTGRAD_HASH:
+  NESTGRAD_HASH_BITS:
+  NESTGRAD_REFERENCE:
+  NESTGRAD_WEIGHT:
+  NESTGRAD_OFFSET:
+  NESTGRAD_FORMULA:
+  NESTGRAD_EXPOSURE:
+  NESTGRAD_CLUSTER_BY:
+  NESTGRAD_FOLD_BY:
+  NESTGRAD_CLASS_WEIGHT:
+  NESTGRAD_VALIDATION_FRACTION:
+  NESTGRAD_FORMAT:
+  NESTGRAD_DELIMITER:
+  NESTGRAD_QUOTE:
+  NESTGRAD_DECIMAL:
+  NESTGRAD_ENCODING:
+  NESTGRAD_HEADER:
+  NESTGRAD_SKIP_ROWS:
+  NESTGRAD_MISSING:
+  NESTGRAD_NOT_MISSING:
+  NESTGRAD_SHEET:
+  NESTGRAD_LABEL_WEIGHTS:
+  NESTGRAD_INDEX_BASE:
+  NESTGRAD_LINGER:
+  NESTGRAD_LOCK_TIMEOUT:
+  NESTGRAD_LEASE_TIMEOUT:
 
 services:
   # Makes the join token and the run's folder, then exits. It alone builds: two builds of one tag can race.
@@ -63,86 +145,47 @@ services:
     environment:
       <<: *worker-options
       NESTGRAD_RUN: ${NESTGRAD_RUN:-compose}
+      OFFLINE: ${NESTGRAD_OFFLINE:-true}
     volumes:
       - state:/state
+      - output:/output
       - .:/project:ro
       - *data
       - ${NESTGRAD_RUNS_DIR:-./runs}:/runs
 
   mainnode:
-    <<: *service
+    <<: *main-node
     command: [mainnode]
-    # Bounded, so that a main node that always runs out of memory does not loop for ever.
-    restart: on-failure:${NESTGRAD_MAINNODE_RESTARTS:-5}
-    networks: [default, page]
     ports:
       - "${NESTGRAD_PUBLISH_HTTP:-127.0.0.1:8473}:8080"
-    volumes:
-      - state:/state
-      - *data
-      - ${NESTGRAD_RUNS_DIR:-./runs}/${NESTGRAD_RUN:-compose}:/runs/${NESTGRAD_RUN:-compose}
     environment:
-      <<: *shared-options
+      <<: *main-node-options
       PUBLISHED_HTTP: ${NESTGRAD_PUBLISH_HTTP:-127.0.0.1:8473}
-      NESTGRAD_OUT: /runs/${NESTGRAD_RUN:-compose}
-      NESTGRAD_RESUME: "true"
-      NESTGRAD_WORKERS: ${NESTGRAD_WORKERS:-8}
-      NESTGRAD_OVERWRITE:
-      NESTGRAD_TOLERANCE:
-      NESTGRAD_SCHEME:
-      NESTGRAD_WAIT_TIMEOUT:
-      NESTGRAD_OPTIMIZER:
-      NESTGRAD_LEARNING_RATE:
-      NESTGRAD_C:
-      NESTGRAD_L1_RATIO:
-      NESTGRAD_FIT_INTERCEPT:
-      NESTGRAD_MAX_ITER:
-      NESTGRAD_TOL:
-      NESTGRAD_SEED:
-      NESTGRAD_AUDIT:
-      NESTGRAD_LABEL:
-      NESTGRAD_DROP:
-      NESTGRAD_CATEGORICAL:
-      NESTGRAD_WEIGHT:
-      NESTGRAD_CLASS_WEIGHT:
-      NESTGRAD_VALIDATION:
-      NESTGRAD_VALIDATION_FRACTION:
-      NESTGRAD_LABELS_FILE:
-      NESTGRAD_VALIDATION_LABELS_FILE:
-      NESTGRAD_FORMAT:
-      NESTGRAD_DELIMITER:
-      NESTGRAD_DECIMAL:
-      NESTGRAD_ENCODING:
-      NESTGRAD_HEADER:
-      NESTGRAD_SKIP_ROWS:
-      NESTGRAD_MISSING:
-      NESTGRAD_INDEX_BASE:
-      NESTGRAD_READ_BY:
-      NESTGRAD_NUMERIC:
-      NESTGRAD_OFFSET:
-      NESTGRAD_QUOTE:
-      NESTGRAD_NOT_MISSING:
-      NESTGRAD_SHEET:
-      NESTGRAD_LABEL_WEIGHTS:
-      NESTGRAD_FAMILY:
-      NESTGRAD_POWER:
-      NESTGRAD_FOLDS:
-      NESTGRAD_STANDARD_ERRORS:
-      NESTGRAD_LINGER:
-      NESTGRAD_LOCK_TIMEOUT:
-      NESTGRAD_LEASE_TIMEOUT:
-      NESTGRAD_STANDBY:
+
+  # A second main node. With the demo's data, the first is frozen for a while, and this one takes over:
+  #   docker compose --profile failover up
+  standby:
+    <<: *main-node
+    profiles: [failover]
+    command: [standby]
+    ports:
+      - "${NESTGRAD_PUBLISH_STANDBY_HTTP:-127.0.0.1:8474}:8080"
+    environment:
+      <<: *main-node-options
+      PUBLISHED_HTTP: ${NESTGRAD_PUBLISH_STANDBY_HTTP:-127.0.0.1:8474}
 
   worker:
     <<: *service
     command: [worker]
     restart: on-failure
-    # While the main node is down, no outside resolver may answer for its name and be handed the token.
-    dns: [127.0.0.1]
+    attach: false # or `up` would wait for a paused worker. Compose before 2.20 needs this line deleted.
+    # While the main node is down, no search domain may lead its name, and the token, to another host.
+    dns_search: ["."]
     deploy:
       replicas: ${NESTGRAD_WORKERS:-8}
     volumes:
       - state:/state:ro
+      - output:/output:ro
       - *data
     environment: *worker-options
 
@@ -158,13 +201,13 @@ services:
     healthcheck:
       disable: true
     volumes:
-      - state:/state:ro
+      - output:/output:ro
     environment:
       NESTGRAD_LOG_FORMAT:
 
 networks:
   default:
-    internal: true
+    internal: ${NESTGRAD_OFFLINE:-true}
   # Docker publishes no port of an internal network. Without masquerading, this one leads no further out.
   page:
     driver_opts:
@@ -172,3 +215,4 @@ networks:
 
 volumes:
   state:
+  output:

@@ -1,22 +1,26 @@
 """Runs `nestgrad mainnode` or `nestgrad worker` under Compose, and sees to it that `up` ends.
 
-Docker restarts a container after any non-zero exit, and cannot tell a crash from a refusal. So when the main
-node ends of its own accord, it leaves its exit code in the shared volume. From then on it is not run again,
-and the workers leave, even those that missed its Shutdown or never met it. The service `result` exits
-with that code too.
+Docker cannot tell a crash from a refusal, so the main node is restarted here, and only after a crash. When it
+ends of its own accord, it leaves its exit code in the shared volume. The workers then leave, even those that
+missed its Shutdown or never met it. The service `result` exits with that code too.
 """
 
+import contextlib
 import fcntl
+import itertools
 import logging
 import os
+import re
 import signal
-import subprocess
 import sys
+import threading
 import time
+from collections.abc import Callable
 from typing import BinaryIO
 
+from compose_child import Child, exit_on_sigterm
 from compose_name import container_name
-from compose_state import ENDING, LOG, TOKEN, copying_output_to_log, record_ending
+from compose_state import ENDING, FROZEN, LOG, STANDBY, TOKEN, Ending
 
 from nestgrad.cli.logs import configure_logs
 
@@ -25,7 +29,10 @@ log = logging.getLogger("nestgrad.compose")
 _DELIBERATE_EXIT_CODES = (0, 1, 2)
 _WATCH_INTERVAL_S = 0.5
 _GONE_AFTER_S = 70.0
-"""Docker pauses for a minute at most before a restart."""
+"""How long `result` waits for somebody to start a main node again."""
+_HEAD_START_S = 5.0
+"""So that the service `mainnode` leads first, whose page is the one that users know."""
+_FREEZE_S = 12.0
 
 _DEMO_DATA = "sample:breast-cancer"
 _DEMO = {
@@ -36,49 +43,102 @@ _DEMO = {
 }
 
 
-def start(arguments: list[str]) -> "subprocess.Popen[bytes]":
-    if not (os.environ.get("NESTGRAD_TOKEN") or os.environ.get("NESTGRAD_TOKEN_FILE")):
-        os.environ["NESTGRAD_TOKEN_FILE"] = str(TOKEN)
+def set_default(name: str, value: str) -> None:
+    os.environ[name] = os.environ.get(name) or value
+
+
+def prepare_environment() -> None:
+    if not os.environ.get("NESTGRAD_TOKEN"):
+        set_default("NESTGRAD_TOKEN_FILE", str(TOKEN))
     if os.environ.get("NESTGRAD_DATA") == _DEMO_DATA:
         os.environ.update(_DEMO | dict(os.environ))
+    if folder := os.environ.get("RUN_FOLDER"):
+        set_default("NESTGRAD_OUT", folder)
+        set_default("NESTGRAD_WORK_DIR", folder)
     os.umask(0o002)  # a run stays resumable when NESTGRAD_UID changes
-    service = subprocess.Popen(["nestgrad", *arguments])
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda number, frame: service.send_signal(number))
-    return service
 
 
-def exit_code(status: int) -> int:
-    return status if status >= 0 else 128 - status
+def attend(start: Callable[[bool], Child], leaves_at_the_end: bool = False) -> tuple[Child, int]:
+    """Until it exits. A profile cannot change other services, so they start anew when a standby turns up."""
+    while True:
+        child, is_leaving = start(has_standby := STANDBY.exists()), False
+        while (code := child.wait(_WATCH_INTERVAL_S)) is None:
+            if leaves_at_the_end and ENDING.exists():
+                child.process.kill()  # a worker holds nothing worth saving
+            elif not has_standby and STANDBY.exists() and not is_leaving:
+                child.process.terminate()
+                is_leaving = True
+        if child.was_stopped or not is_leaving:
+            return child, code
 
 
-def tell_page_address() -> None:
+def tell_page_address(service: str) -> None:
     host, _, port = os.environ["PUBLISHED_HTTP"].rpartition(":")
     if port.isdecimal() and int(port):
         log.info("watch the run at http://%s:%s/", "127.0.0.1" if host in ("", "0.0.0.0") else host, port)
     else:
-        log.info("watch the run at the address that `docker compose port mainnode 8080` prints")
+        log.info("watch the run at the address that `docker compose port %s 8080` prints", service)
 
 
-def run_main_node(arguments: list[str]) -> int:
-    if ENDING.exists():
-        code = int(ENDING.read_text())
-        log.info("not starting before the next `up`: this run ended with exit code %d, as told above", code)
-        return code
-    with LOG.open("ab") as lock:
-        fcntl.flock(lock, fcntl.LOCK_SH)
-        with copying_output_to_log():
-            tell_page_address()
-            code = exit_code(start(arguments).wait())
-            if code == 2:
-                log.info(
-                    "under Compose, --some-option is NESTGRAD_SOME_OPTION, --out is NESTGRAD_RUN, "
-                    "and files are read as the user NESTGRAD_UID (%d)",
-                    os.getuid(),
-                )
-        if code in _DELIBERATE_EXIT_CODES:
-            record_ending(code)
-    return code
+def start_main_node(output: BinaryIO, has_standby: bool) -> Child:
+    rounds = itertools.count(1)
+
+    def on_line(line: str) -> None:
+        with contextlib.suppress(OSError):  # a full disk must not block the main node's output
+            output.write(line.encode())
+        if is_demo and ": objective " in line and next(rounds) == 3 and not FROZEN.exists():
+            FROZEN.touch()
+            log.info("the demo freezes this main node for %g s, so that the other takes over", _FREEZE_S)
+            child.process.send_signal(signal.SIGSTOP)
+            thaw = threading.Timer(_FREEZE_S, child.process.send_signal, [signal.SIGCONT])
+            thaw.daemon = True
+            thaw.start()
+
+    is_demo = has_standby and os.environ.get("NESTGRAD_DATA") == _DEMO_DATA
+    child = Child(["mainnode", *["--standby"] * has_standby], on_line)
+    return child
+
+
+def run_main_node(service: str) -> int:
+    if service == "standby" and not STANDBY.exists():
+        STANDBY.touch()
+        time.sleep(_HEAD_START_S)
+    if not (ending := Ending.read()):
+        with LOG.open("ab", buffering=0) as output:
+            fcntl.flock(output, fcntl.LOCK_SH)
+            tell_page_address(service)
+            ending = keep_running(output)
+    elif service == "standby":
+        return ending.exit_code
+    elif not ending.last_words:
+        log.info("not starting before the next `up`: this run ended with exit code %d", ending.exit_code)
+    if ending.last_words and ENDING.exists():
+        time.sleep(3 * _WATCH_INTERVAL_S)  # the other containers leave first
+    print(ending.last_words, end="", file=sys.stderr)
+    return ending.exit_code
+
+
+def keep_running(output: BinaryIO) -> Ending:
+    """The restarts are bounded, so that a main node that always runs out of memory does not loop for ever."""
+    for restarts in itertools.count():
+        child, code = attend(lambda has_standby: start_main_node(output, has_standby))
+        ending = Ending(code, child.error)
+        if child.was_stopped:
+            return ending
+        if code in _DELIBERATE_EXIT_CODES or restarts >= int(os.environ["MOST_RESTARTS"]):
+            break
+        print(child.error, end="", file=sys.stderr)
+        log.warning("the main node has ended with exit code %d; starting it again", code)
+        time.sleep(min(2**restarts, 30))
+    if code == 2:
+        log.info(
+            "under Compose, --some-option is NESTGRAD_SOME_OPTION, --out is NESTGRAD_RUN, "
+            "and files are read as the user NESTGRAD_UID (%d)",
+            os.getuid(),
+        )
+    if code in _DELIBERATE_EXIT_CODES or not STANDBY.exists():
+        ending.record()
+    return ending
 
 
 def main_node_runs(lock: BinaryIO) -> bool:
@@ -95,47 +155,60 @@ def await_result() -> int:
     seen_at = time.monotonic()
     with LOG.open("rb") as output:
         while True:
-            has_ended = ENDING.exists()
+            ending = Ending.read()
             if output.tell() > LOG.stat().st_size:  # a second `up` has emptied it
                 output.seek(0)
             sys.stdout.buffer.write(output.read())
             sys.stdout.flush()
-            if has_ended:
-                return int(ENDING.read_text())
+            if ending:
+                print(ending.last_words, end="")
+                return ending.exit_code
             if main_node_runs(output):
                 seen_at = time.monotonic()
             elif time.monotonic() - seen_at > _GONE_AFTER_S:
-                log.error("the main node is gone: it was stopped, or Docker has used up its restarts")
+                log.error("the main node is gone: it was stopped or killed")
                 return 1
             time.sleep(_WATCH_INTERVAL_S)
 
 
-def run_worker(arguments: list[str]) -> int:
-    if not ENDING.exists():
-        os.environ["NESTGRAD_NAME"] = os.environ.get("NESTGRAD_NAME") or container_name() or ""
-        service = start(arguments)
-        while not ENDING.exists():
-            try:
-                return exit_code(service.wait(_WATCH_INTERVAL_S))
-            except subprocess.TimeoutExpired:
-                continue
-        service.kill()  # a worker holds nothing worth saving
-        service.wait()
-    log.info("the run has ended")
-    return 0
+def start_worker(has_standby: bool) -> Child:
+    if os.environ.get("NESTGRAD_CONNECT") or not has_standby:
+        return Child(["worker", "--connect", os.environ.get("NESTGRAD_CONNECT") or "mainnode:50051"])
+    set_default("NESTGRAD_TLS_SERVER_NAME", "mainnode")  # both have the same certificate
+    return Child(["worker", "--connect=mainnode:50051,standby:50051"])
+
+
+def run_worker() -> int:
+    if ENDING.exists():
+        return 0
+    set_default("NESTGRAD_NAME", container_name() or "")
+    if "NESTGRAD_DATA_ROOT" not in os.environ:
+        os.environ["NESTGRAD_DATA_ROOT"] = " ".join(["/data", *bucket_roots()])
+    child, code = attend(start_worker, leaves_at_the_end=True)
+    if ENDING.exists() or "training failed on the main node" in child.error:  # which that says itself
+        return 0
+    print(child.error, end="", file=sys.stderr)
+    return code
+
+
+def bucket_roots() -> list[str]:
+    """The variable cannot hold a space, so a root ends before a folder with one, as before a pattern."""
+    names = ("DATA", "LABELS_FILE", "VALIDATION", "VALIDATION_LABELS_FILE")
+    places = (os.environ.get(f"NESTGRAD_{name}", "") for name in names)
+    return [re.sub(r"/[^/]*[*?\[\s].*", "", place) for place in places if "://" in place]
 
 
 def main(arguments: list[str]) -> int:
-    # The kernel drops signals that process 1 has no handler for, and `stop` would wait ten seconds.
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    exit_on_sigterm()
     configure_logs(os.environ.get("NESTGRAD_LOG_FORMAT", "text"))
-    if arguments == ["mainnode"]:
-        return run_main_node(arguments)
+    prepare_environment()
+    if arguments in (["mainnode"], ["standby"]):
+        return run_main_node(arguments[0])
     if arguments == ["worker"]:
-        return run_worker(arguments)
+        return run_worker()
     if arguments == ["result"]:
         return await_result()
-    return exit_code(start(arguments).wait())
+    os.execvp("nestgrad", ["nestgrad", *arguments])
 
 
 if __name__ == "__main__":

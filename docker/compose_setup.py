@@ -1,5 +1,7 @@
 """Runs as root at the start of each `docker compose up`, so that the two services need no privilege."""
 
+import contextlib
+import io
 import logging
 import os
 import re
@@ -8,9 +10,10 @@ import stat
 from pathlib import Path
 
 import click
-from compose_state import ENDING, GROUP, LOG, STATE, TOKEN, copying_output_to_log, record_ending
+from compose_state import ENDING, FROZEN, GROUP, LOG, OUTPUT, STANDBY, STATE, TOKEN, Ending
 
 from nestcore.errors import InputError
+from nestdata.formats.listing import root_of
 from nestgrad.cli import worker
 from nestgrad.cli.environment import unknown_variables
 from nestgrad.cli.logs import configure_logs, report_error
@@ -30,9 +33,14 @@ def check_options() -> None:
     """Say once what every worker would say at each of its restarts, and what only Compose can get wrong."""
     worker.worker_settings_from(worker.command.make_context("worker", []).params).faults.check()
     data = os.environ["NESTGRAD_DATA"]
-    if "://" in data:
-        raise InputError("the containers have no route to a bucket: copy the data into NESTGRAD_DATA_DIR")
-    if not data.startswith("sample:") and not (DATA / data).exists():
+    out = os.environ.get("NESTGRAD_OUT", "")
+    if out and "://" not in out:
+        raise InputError(
+            "NESTGRAD_OUT must be a bucket URL; for a folder, set NESTGRAD_RUNS_DIR and NESTGRAD_RUN"
+        )
+    if "://" in data + out + os.environ.get("NESTGRAD_VALIDATION", "") and os.environ["OFFLINE"] == "true":
+        raise InputError("the containers have no route out: to reach a bucket, set NESTGRAD_OFFLINE=false")
+    if not (data.startswith("sample:") or "://" in data or Path(root_of(str(DATA / data))).exists()):
         raise InputError(
             f"the containers cannot see {data}: NESTGRAD_DATA must be a path relative to "
             "NESTGRAD_DATA_DIR, which by default is the folder of docker-compose.yml"
@@ -53,8 +61,10 @@ def write_secret(path: Path, content: bytes) -> None:
 
 
 def prepare_state() -> None:
-    share_with_group(STATE, stat.S_IRWXG)
-    ENDING.unlink(missing_ok=True)
+    share_with_group(STATE, stat.S_IRGRP | stat.S_IXGRP)
+    share_with_group(OUTPUT, stat.S_IRWXG)
+    for marker in (ENDING, FROZEN, STANDBY):
+        marker.unlink(missing_ok=True)
     LOG.write_bytes(b"")
     share_with_group(LOG, stat.S_IRGRP | stat.S_IWGRP)
     if not TOKEN.exists():  # an `up` that adds spares to a running cluster must not change it
@@ -86,7 +96,6 @@ def prepare() -> bool:
     try:
         # First, so that even a failed `up` leaves the host no folder that only root can remove.
         prepare_run_folder()
-        check_env_file()
         check_options()
         if CERTS.exists():
             hand_out_certificates()
@@ -103,12 +112,16 @@ def prepare() -> bool:
 def main() -> None:
     configure_logs(os.environ.get("NESTGRAD_LOG_FORMAT", "text"))
     prepare_state()
-    with copying_output_to_log():
+    with contextlib.redirect_stderr(warnings := io.StringIO()):
+        check_env_file()
+    print(warnings.getvalue(), end="", flush=True)
+    LOG.write_text(warnings.getvalue())
+    with contextlib.redirect_stderr(error := io.StringIO()):
         is_prepared = prepare()
-    # The main node's container passes the failure on. If this one failed, Compose 1 would hide its log,
+    # The main node's container tells of the failure. If this one failed, Compose 1 would hide its log,
     # and a main node that never started would show exit code 0.
     if not is_prepared:
-        record_ending(InputError.exit_code)
+        Ending(InputError.exit_code, error.getvalue()).record()
 
 
 if __name__ == "__main__":

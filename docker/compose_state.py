@@ -1,39 +1,37 @@
-"""The volume that the containers of one Compose project share."""
+"""The volumes that the containers of one Compose project share."""
 
-import contextlib
-import os
-import subprocess
-import sys
-from collections.abc import Iterator
+import json
+import secrets
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 GROUP = 10001
 """Both services have this group, whichever user they run as."""
 STATE = Path("/state")
 TOKEN = STATE / "token"
-ENDING = STATE / "ending"
-"""Holds the run's exit code once it has ended of its own accord. Each `up` clears it."""
-LOG = STATE / "log"
-"""What `setup` and the main node have printed in this `up`. A running main node holds a lock on it."""
+OUTPUT = Path("/output")
+"""Apart from the token, because a plain `down -v` leaves the container `result` and what it has mounted."""
+LOG = OUTPUT / "log"
+"""What `setup` and the main nodes have printed in this `up`. A running main node holds a lock on it."""
+ENDING = OUTPUT / "ending"
+STANDBY = OUTPUT / "standby"
+"""Says that the profile `failover` has started a second main node."""
+FROZEN = OUTPUT / "frozen"
+"""Says that the demo has shown its takeover."""
 
 
-def record_ending(exit_code: int) -> None:
-    draft = ENDING.with_suffix(".new")
-    draft.write_text(str(exit_code))
-    draft.replace(ENDING)
+@dataclass(frozen=True)
+class Ending:
+    """Of a run that has ended of its own accord. Each `up` clears it."""
 
+    exit_code: int
+    last_words: str = ""
 
-@contextlib.contextmanager
-def copying_output_to_log() -> Iterator[None]:
-    """Covers child processes too. The copy is complete when the block has ended."""
-    with contextlib.ExitStack() as stack:
-        for stream in (sys.stdout, sys.stderr):
-            number, original = stream.fileno(), os.dup(stream.fileno())
-            tee = stack.enter_context(
-                subprocess.Popen(["tee", "-a", LOG], stdin=subprocess.PIPE, stdout=original)
-            )
-            assert tee.stdin
-            os.dup2(tee.stdin.fileno(), number)
-            stack.callback(os.dup2, original, number)
-            stack.callback(stream.flush)
-        yield
+    def record(self) -> None:
+        draft = ENDING.with_suffix(f".{secrets.token_hex(4)}")
+        draft.write_text(json.dumps(asdict(self)))
+        draft.replace(ENDING)
+
+    @classmethod
+    def read(cls) -> "Ending | None":
+        return cls(**json.loads(ENDING.read_bytes())) if ENDING.exists() else None

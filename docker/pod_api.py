@@ -21,11 +21,14 @@ class Api:
 
     def __init__(self) -> None:
         self.namespace = (_ACCOUNT / "namespace").read_text()
+        context = ssl.create_default_context(cafile=_ACCOUNT / "ca.crt")
+        # From 3.13 on, Python demands key identifiers, which many clusters' certificates lack.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         self._connection = http.client.HTTPSConnection(
             os.environ["KUBERNETES_SERVICE_HOST"],
             int(os.environ["KUBERNETES_SERVICE_PORT"]),
             timeout=_TIMEOUT_S,
-            context=ssl.create_default_context(cafile=_ACCOUNT / "ca.crt"),
+            context=context,
         )
 
     def _call(self, method: str, group: str, path: str, body: object = None) -> str:

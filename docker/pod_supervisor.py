@@ -1,14 +1,17 @@
-"""The Job that stands for a run on Kubernetes. It starts the two Deployments, and stops them at the end.
+"""The Job that stands for a run on Kubernetes. It starts the Deployments, and stops them at the end.
 
 The services are Deployments because a Job waits twice as long before each replacement, even after an
 eviction. But a Deployment never ends. So this process watches the pods, repeats the main node's log as its
 own, and completes or fails as the run does. Training goes on while it is itself being replaced.
 """
 
+import argparse
+import base64
 import contextlib
 import itertools
 import logging
 import os
+import secrets
 import signal
 import sys
 import time
@@ -16,7 +19,7 @@ from datetime import UTC, datetime
 
 from pod_api import Api, ApiError
 from pod_log import LogRelay
-from pod_verdict import Pod, Verdict, is_current, judge_main_node, judge_workers, trouble
+from pod_verdict import Pod, Verdict, is_current, judge_main_nodes, judge_workers, trouble
 
 from nestcore.limits import MAX_WORKERS
 from nestgrad.cli.logs import configure_logs
@@ -30,21 +33,35 @@ _MOST_WAIT_FOR_LOG_S = 10.0
 
 
 class Supervisor:
-    def __init__(self, api: Api, name: str, job: str) -> None:
+    def __init__(self, api: Api, name: str, job: str, main_nodes: list[str]) -> None:
         self._api, self._name, self._job = api, name, job
-        self._relay = LogRelay(api)
+        self._relays = {component: LogRelay(api) for component in main_nodes}
         self._troubles: set[str] = set()
         self._announced = False
 
-    def _deployment(self, component: str) -> str:
-        return f"deployments/{self._name}-{component}"
+    def _scale_of(self, component: str) -> str:
+        return f"deployments/{self._name}-{component}/scale"
+
+    def _stop_services(self) -> None:
+        for component in ("worker", *self._relays):
+            self._api.patch("apps", self._scale_of(component), {"spec": {"replicas": 0}})
+
+    def make_token(self) -> None:
+        """Pods that have started without it are replaced, since the kubelet takes a minute to update them."""
+        path = f"secrets/{self._name}-token"
+        if "token" not in self._api.get("", path).get("data", {}):
+            self._stop_services()
+            time.sleep(2 * _INTERVAL_S)  # for the Deployments to see that
+            token = base64.b64encode(secrets.token_urlsafe(32).encode()).decode()
+            self._api.patch("", path, {"data": {"token": token}})
 
     def start(self, workers: int) -> None:
-        """Never scale down: somebody may have added workers by hand."""
-        for component, wanted in (("mainnode", 1), ("worker", workers)):
-            path = f"{self._deployment(component)}/scale"
-            if self._api.get("apps", path)["spec"].get("replicas", 0) < wanted:
-                self._api.patch("apps", path, {"spec": {"replicas": wanted}})
+        """Only the Job's first pod scales down: since then, somebody may have added workers by hand."""
+        annotations = self._api.get("batch", f"jobs/{self._job}")["metadata"].get("annotations", {})
+        for component, wanted in (dict.fromkeys(self._relays, 1) | {"worker": workers}).items():
+            replicas = self._api.get("apps", self._scale_of(component))["spec"].get("replicas", 0)
+            if replicas < wanted or (replicas > wanted and "nestgrad/started" not in annotations):
+                self._api.patch("apps", self._scale_of(component), {"spec": {"replicas": wanted}})
 
     def announce(self, at_once: bool = False) -> None:
         """`kubectl logs` fails on a pod that is starting. This gives `kubectl wait` something that lasts."""
@@ -59,15 +76,18 @@ class Supervisor:
         return list(filter(is_current, self._api.get("", "pods", labelSelector=selector)["items"]))
 
     def look(self, at_workers: bool, most_restarts: int) -> Verdict | None:
-        for pod in (main_nodes := self._pods("mainnode")[:1]):
-            verdict = judge_main_node(pod, most_restarts)
+        pods = {relay: pod for component, relay in self._relays.items() for pod in self._pods(component)[:1]}
+        verdict = judge_main_nodes(main_nodes := list(pods.values()), most_restarts)
+        for relay, pod in pods.items():
             deadline = time.monotonic() + _MOST_WAIT_FOR_LOG_S
-            while not self._relay.catch_up(pod, bool(verdict)) and verdict and time.monotonic() < deadline:
+            while not relay.catch_up(pod, bool(verdict)) and verdict and time.monotonic() < deadline:
                 time.sleep(_INTERVAL_S)
-            if verdict:
-                return verdict
+            if relay.has_finished:
+                return Verdict()
+        if verdict:
+            return verdict
         workers = self._pods("worker") if at_workers else []
-        if verdict := judge_workers(workers):
+        if verdict := judge_workers(workers, datetime.now(UTC)):
             return verdict
         for pod in main_nodes + workers:
             # Once for each cause, however many pods share it.
@@ -80,8 +100,9 @@ class Supervisor:
         self.announce(at_once=True)
         if verdict.failure:
             self._record_failure(verdict.failure)
-        for component in ("worker", "mainnode"):
-            self._api.patch("apps", f"{self._deployment(component)}/scale", {"spec": {"replicas": 0}})
+        outcome = {"nestgrad/exit-code": str(verdict.exit_code)}
+        self._api.patch("batch", f"jobs/{self._job}", {"metadata": {"annotations": outcome}})
+        self._stop_services()
 
     def _record_failure(self, cause: str) -> None:
         """A pod failure policy could fail the Job too, but would keep this pod on a dead node."""
@@ -114,17 +135,27 @@ def wanted_workers() -> int:
     return (workers or 8) + spares if workers <= MAX_WORKERS else 1
 
 
-def main(name: str, job: str, most_restarts: str) -> int:
+def main() -> int:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("release")
+    parser.add_argument("job")
+    parser.add_argument("--restarts", type=int, required=True)
+    parser.add_argument("--main-nodes", required=True)
+    parser.add_argument("--make-token", action="store_true")
+    given = parser.parse_args()
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     configure_logs(os.environ.get("NESTGRAD_LOG_FORMAT", "text"))
-    supervisor, started, verdict, complaint = Supervisor(Api(), name, job), False, None, ""
+    supervisor = Supervisor(Api(), given.release, given.job, given.main_nodes.split(","))
+    started, verdict, complaint = False, None, ""
     for turn in itertools.count(1):
         try:
             if not started:
+                if given.make_token:
+                    supervisor.make_token()
                 supervisor.start(wanted_workers())
                 started = True
             supervisor.announce()
-            if verdict := verdict or supervisor.look(turn % _TURNS_PER_WORKER_CHECK == 0, int(most_restarts)):
+            if verdict := verdict or supervisor.look(turn % _TURNS_PER_WORKER_CHECK == 0, given.restarts):
                 supervisor.end(verdict)
                 break
         except ApiError as error:
@@ -138,4 +169,4 @@ def main(name: str, job: str, most_restarts: str) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*sys.argv[1:]))
+    sys.exit(main())

@@ -1,5 +1,6 @@
 """What the pods of a run say about it: whether it has ended, and how. Pods are as the API gives them."""
 
+import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any, TypeAlias
@@ -10,6 +11,7 @@ Pod: TypeAlias = dict[str, Any]
 
 _FINAL_EXIT_CODES = (1, 2)
 _ON_ITS_WAY = ("ContainerCreating", "PodInitializing", "CrashLoopBackOff")
+_RECENTLY = timedelta(minutes=1)
 _USUAL_START = timedelta(minutes=1)
 
 
@@ -17,6 +19,12 @@ _USUAL_START = timedelta(minutes=1)
 class Verdict:
     failure: str = ""
     """Empty if the model is written."""
+    exit_code: int = 0
+
+
+def farewell(pod_name: str) -> str:
+    """The last line in the log of a service that has done its work."""
+    return f"pod {pod_name} has finished"
 
 
 def container(pod: Pod) -> dict[str, Any]:
@@ -37,6 +45,9 @@ def last_exit(pod: Pod) -> dict[str, Any]:
 
 def _described(ending: dict[str, Any]) -> str:
     cause = ending.get("message") or ending.get("reason", "unknown")
+    cause = re.sub(
+        r"use --overwrite.*", "for a new run, set another out", cause
+    )  # the chart has no such value
     return f"exit code {ending['exitCode']}: {'out of memory' if cause == 'OOMKilled' else cause}"
 
 
@@ -46,30 +57,39 @@ def judge_main_node(pod: Pod, most_restarts: int) -> Verdict | None:
     if ending["exitCode"] == 0:
         return Verdict()
     if ending["exitCode"] in _FINAL_EXIT_CODES:
-        return Verdict(f"the main node ended with {_described(ending)}")
+        return Verdict(f"the main node ended with {_described(ending)}", ending["exitCode"])
     if container(pod)["restartCount"] >= most_restarts and "running" not in container(pod)["state"]:
         restarts = counted(most_restarts, "restart")
-        return Verdict(f"after {restarts}, the main node ended with {_described(ending)}")
+        return Verdict(f"after {restarts}, the main node ended with {_described(ending)}", ending["exitCode"])
     return None
 
 
-def _has_joined_since_restart(pod: Pod) -> bool:
-    """A worker is ready while it has a main node. Times of one format compare as text."""
-    if not (running := container(pod).get("state", {}).get("running")):
+def judge_main_nodes(pods: list[Pod], most_restarts: int) -> Verdict | None:
+    """The run goes on while one that has started may still finish it."""
+    verdicts = [judge_main_node(pod, most_restarts) for pod in pods if pod["status"]["phase"] == "Running"]
+    if Verdict() in verdicts:
+        return Verdict()
+    return verdicts[0] if verdicts and all(verdicts) else None
+
+
+def _has_given_up(pod: Pod, now: datetime) -> bool:
+    """The kubelet restarts it at once, so a recent exit counts too. A main node that failed speaks itself."""
+    ending = last_exit(pod)
+    if ending.get("exitCode") not in _FINAL_EXIT_CODES or "failed on the main node" in ending.get(
+        "message", ""
+    ):
         return False
-    return any(
-        condition["status"] == "True" or condition["lastTransitionTime"] > running["startedAt"]
-        for condition in pod["status"].get("conditions", [])
-        if condition["type"] == "Ready"
+    return (
+        "running" not in container(pod)["state"]
+        or now - datetime.fromisoformat(ending["finishedAt"]) < _RECENTLY
     )
 
 
-def judge_workers(pods: list[Pod]) -> Verdict | None:
+def judge_workers(pods: list[Pod], now: datetime) -> Verdict | None:
     """One worker that gives up may have a bad node. When most do, the settings are wrong."""
-    endings = [last_exit(pod) for pod in pods if not _has_joined_since_restart(pod)]
-    final = [ending for ending in endings if ending.get("exitCode") in _FINAL_EXIT_CODES]
+    final = [last_exit(pod) for pod in pods if _has_given_up(pod, now)]
     if 2 * len(final) > len(pods):
-        return Verdict(f"{len(final)} of {len(pods)} workers ended with {_described(final[0])}")
+        return Verdict(f"{len(final)} of {len(pods)} workers ended with {_described(final[0])}", 1)
     return None
 
 

@@ -1,12 +1,25 @@
-"""Writes the kustomize files from the Helm chart. With --check, it only says which are out of date."""
+"""Writes the version wherever the image is named, the chart's list of options, and the kustomize files.
+
+With --check, it only says which files are out of date.
+"""
 
 import copy
+import re
 import subprocess
 import sys
+from collections.abc import Iterator
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import click
 import yaml
+
+from nestcore.version import VERSION
+from nestdata.options import DataOptions
+from nestgrad.cli import mainnode, worker
+from nestgrad.mainnode.run.checkpoint import FREE_TO_CHANGE
+from nestgrad.mainnode.settings import Settings
 
 Objects: TypeAlias = dict[tuple[str, str], dict[str, Any]]
 
@@ -25,6 +38,10 @@ COMPONENTS = {
     "mtls": (_TLS, [*_TLS, "tls.mutual=true"]),
 }
 _FILES = ("Deployment", "nestgrad-files")
+_NAMING_THE_VERSION = (
+    "chart/Chart.yaml", "chart/values.yaml", "../docker-compose.yml",
+    "../docs/compose.md", "../docs/kubernetes.md",
+)  # fmt: skip
 
 
 def template(values: list[str]) -> Objects:
@@ -36,8 +53,11 @@ def template(values: list[str]) -> Objects:
         str(K8S / "chart"),
         *(f"--set={each}" for each in BASE + values),
     ]
-    objects = {}
-    for each in filter(None, yaml.safe_load_all(subprocess.check_output(command))):
+    objects, text = (
+        {},
+        re.sub(r"\bnestgrad-[0-9a-f]{8}\b", "nestgrad", subprocess.check_output(command, text=True)),
+    )
+    for each in filter(None, yaml.safe_load_all(text)):
         each["metadata"].pop("annotations", None)
         each.get("spec", {}).get("template", {}).get("metadata", {}).pop("annotations", None)
         objects[each["kind"], each["metadata"]["name"]] = each
@@ -87,13 +107,50 @@ def rendered() -> dict[str, list[dict[str, Any]]]:
     return files
 
 
+def options() -> dict[str, Any]:
+    """`fixed` are those that may not change when a run resumes."""
+    parameters = {
+        str(each.envvar).removeprefix("NESTGRAD_").lower().replace("_", "-"): each
+        for each in (*mainnode.command.params, *worker.command.params)
+    }
+    job = {field.name.lower().replace("_", "-") for field in (*fields(Settings), *fields(DataOptions))}
+    free = {"validation", "validation-labels-file", *(name.replace("_", "-") for name in FREE_TO_CHANGE)}
+    fixed = sorted({"data", *job & parameters.keys() - free})
+    defaults = {name: parameters[name].default for name in fixed}
+    return {
+        "names": sorted(parameters),
+        "fixed": fixed,
+        "defaults": {
+            name: str(one).lower() for name, one in defaults.items() if isinstance(one, str | int | float)
+        },
+        "choices": {
+            name: list(each.type.choices)
+            for name, each in parameters.items()
+            if isinstance(each.type, click.Choice)
+        },
+    }
+
+
+def files() -> Iterator[tuple[str, str]]:
+    """Each is made only once those before it have been written."""
+    for name in _NAMING_THE_VERSION:
+        text = (K8S / name).read_text()
+        yield (
+            name,
+            re.sub(
+                r"(nestgrad:|^version: |^appVersion: )\d+\.\d+\.\d+", rf"\g<1>{VERSION}", text, flags=re.M
+            ),
+        )
+    style: dict[str, Any] = {"sort_keys": False, "default_flow_style": None, "width": 110}
+    yield "chart/options.yaml", "# Written by k8s/render.py.\n" + yaml.safe_dump(options(), **style)
+    for name, objects in rendered().items():
+        yield name, HEADER + yaml.safe_dump_all(objects, **style)
+
+
 def main(arguments: list[str]) -> int:
     stale = []
-    for name, objects in rendered().items():
-        path, text = (
-            K8S / name,
-            HEADER + yaml.safe_dump_all(objects, sort_keys=False, default_flow_style=None, width=110),
-        )
+    for name, text in files():
+        path = K8S / name
         if arguments != ["--check"]:
             path.write_text(text)
         elif not path.exists() or path.read_text() != text:

@@ -135,7 +135,7 @@ spec:
       automountServiceAccountToken: false
       containers:
       - name: nestgrad
-        image: nestgrad:0.1.0
+        image: nestgrad:0.2.0
         securityContext:
           allowPrivilegeEscalation: false
           readOnlyRootFilesystem: true
@@ -149,23 +149,18 @@ spec:
         env:
         - {name: NESTGRAD_TOKEN_FILE, value: /token/token}
         - {name: NESTGRAD_HTTP, value: '0.0.0.0:8080'}
+        - name: POD_NAME
+          valueFrom:
+            fieldRef: {fieldPath: metadata.name}
         ports:
         - {name: http, containerPort: 8080}
         - {name: grpc, containerPort: 50051}
-        startupProbe:
-          httpGet: {path: /healthz, port: http}
-          periodSeconds: 2
-          timeoutSeconds: 10
-          failureThreshold: 500
         livenessProbe:
           httpGet: {path: /healthz, port: http}
+          initialDelaySeconds: 120
           periodSeconds: 20
           timeoutSeconds: 10
           failureThreshold: 6
-        readinessProbe:
-          httpGet: {path: /readyz, port: http}
-          periodSeconds: 2
-          timeoutSeconds: 10
         resources:
           requests: {cpu: 200m, memory: 512Mi}
         volumeMounts:
@@ -210,12 +205,8 @@ spec:
       - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 15}
       - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 15}
       automountServiceAccountToken: false
+      shareProcessNamespace: true
       topologySpreadConstraints:
-      - topologyKey: topology.kubernetes.io/zone
-        maxSkew: 1
-        whenUnsatisfiable: ScheduleAnyway
-        labelSelector:
-          matchLabels: {app.kubernetes.io/name: nestgrad, app.kubernetes.io/instance: nestgrad, app.kubernetes.io/component: worker}
       - topologyKey: kubernetes.io/hostname
         maxSkew: 1
         whenUnsatisfiable: ScheduleAnyway
@@ -223,7 +214,7 @@ spec:
           matchLabels: {app.kubernetes.io/name: nestgrad, app.kubernetes.io/instance: nestgrad, app.kubernetes.io/component: worker}
       containers:
       - name: nestgrad
-        image: nestgrad:0.1.0
+        image: nestgrad:0.2.0
         securityContext:
           allowPrivilegeEscalation: false
           readOnlyRootFilesystem: true
@@ -237,31 +228,23 @@ spec:
         env:
         - {name: NESTGRAD_TOKEN_FILE, value: /token/token}
         - {name: NESTGRAD_HTTP, value: '0.0.0.0:8080'}
+        - name: POD_NAME
+          valueFrom:
+            fieldRef: {fieldPath: metadata.name}
         - name: NESTGRAD_NAME
           valueFrom:
             fieldRef: {fieldPath: metadata.name}
         - name: POD_NODE
           valueFrom:
             fieldRef: {fieldPath: spec.nodeName}
-        - name: POD_ZONE
-          valueFrom:
-            fieldRef: {fieldPath: 'metadata.labels[''topology.kubernetes.io/zone'']'}
         ports:
         - {name: http, containerPort: 8080}
-        startupProbe:
-          httpGet: {path: /healthz, port: http}
-          periodSeconds: 2
-          timeoutSeconds: 10
-          failureThreshold: 500
         livenessProbe:
           httpGet: {path: /healthz, port: http}
+          initialDelaySeconds: 120
           periodSeconds: 20
           timeoutSeconds: 10
           failureThreshold: 6
-        readinessProbe:
-          httpGet: {path: /readyz, port: http}
-          periodSeconds: 2
-          timeoutSeconds: 10
         resources:
           requests: {cpu: 100m, memory: 256Mi}
         volumeMounts:
@@ -303,14 +286,14 @@ spec:
       serviceAccountName: nestgrad-supervisor
       containers:
       - name: nestgrad
-        image: nestgrad:0.1.0
+        image: nestgrad:0.2.0
         securityContext:
           allowPrivilegeEscalation: false
           readOnlyRootFilesystem: true
           capabilities:
             drop: [ALL]
         command: [python, /opt/nestgrad/docker/pod_supervisor.py]
-        args: [nestgrad, nestgrad, '10']
+        args: [nestgrad, nestgrad, --restarts=10, --main-nodes=mainnode]
         envFrom:
         - configMapRef: {name: nestgrad-settings}
         - configMapRef: {name: nestgrad-options}

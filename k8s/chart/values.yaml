@@ -1,6 +1,6 @@
 # One release is one training run. docs/kubernetes.md explains these values with examples.
 
-image: nestgrad:0.1.0
+image: nestgrad:0.2.0
 imagePullSecrets: []
 
 # A bucket URL, a path on dataClaim, or a bundled sample. With neither this nor dataClaim,
@@ -16,6 +16,10 @@ out: run
 
 workers: 8
 spares: 0
+# With 2, a standby on another node takes over. Then out is a bucket, or the claim must be ReadWriteMany.
+mainnodes: 1
+# What may fail at once: node or zone. Workers are spread over these, and so are the copies of the data.
+failureDomain: node
 
 # Any other option of the main node or the workers, by the name of its flag: {scheme: pool, max-iter: 200}
 options: {}
@@ -39,6 +43,7 @@ tls:
   mutual: false
 
 # The run's own claim: checkpoints, the results and, if the main node reads the data, an encoded copy.
+# With a bucket as out there is none.
 storage:
   size: 10Gi
   className: ""

@@ -18,7 +18,7 @@ spec:
   terminationGracePeriodSeconds: 1
   containers:
   - name: nestgrad
-    image: nestgrad:0.1.0
+    image: nestgrad:0.2.0
     securityContext:
       allowPrivilegeEscalation: false
       readOnlyRootFilesystem: true

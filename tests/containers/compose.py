@@ -31,12 +31,16 @@ class Project:
     def __init__(self, folder, image, version="current", overlays=(), **settings):
         self.folder, self.name, self.program = folder, unique_name(), compose_program(version)
         self.out = folder / "runs" / "compose"
+        if version == "1.29":  # as docs/compose.md says
+            run("sed", "-i", "/attach: false/d", folder / "docker-compose.yml")
         files = ["docker-compose.yml", *(f"docker-compose.{overlay}.yml" for overlay in overlays)]
         self.environment = clean_environment() | {
             "COMPOSE_PROJECT_NAME": self.name,
             "COMPOSE_FILE": os.pathsep.join(files),
         }
-        self.set(**{"IMAGE": image, "PUBLISH_HTTP": "127.0.0.1:"} | settings)
+        self.set(
+            **{"IMAGE": image, "PUBLISH_HTTP": "127.0.0.1:", "PUBLISH_STANDBY_HTTP": "127.0.0.1:"} | settings
+        )
 
     def set(self, **settings):
         self.environment |= {f"NESTGRAD_{name}": str(value) for name, value in settings.items()}

@@ -48,7 +48,9 @@ def unique_name():
 
 def clean_environment():
     return {
-        name: value for name, value in os.environ.items() if not name.startswith(("NESTGRAD_", "COMPOSE_"))
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("NESTGRAD_", "COMPOSE_", "AWS_"))
     }
 
 

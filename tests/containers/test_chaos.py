@@ -9,6 +9,7 @@ from tests.containers.engine import CONTAINER_MARKS, copy_project, docker, inspe
 from tests.nestgrad.chaos.runs import (
     EVERY_KIND_ONCE,
     LONG_PAUSE,
+    TAKEOVERS,
     chaos,
     chaos_after_first_fault,
     write_scenario,
@@ -63,6 +64,14 @@ def test_containers_survive_every_kind_of_fault(tmp_path, environment):
     assert is_removed(project_of(out))
     assert set(folder.iterdir()) == before
     assert not list((tmp_path / "scratch").iterdir())
+
+
+def test_a_standby_container_takes_over(tmp_path, environment):
+    scenario = write_scenario(tmp_path, *TAKEOVERS, 'fault = "partition-leader"\nlasts = 0')
+    options = (f"--compose={ROOT}/docker-compose.yml", "--scenario", scenario, "--workers=2", "--standby")
+    verdict = chaos(*write_table(tmp_path / "rows.csv"), *options, env=environment("current"))
+    assert verdict["faults"]["injected"] == 3
+    assert verdict["model"]["converged"]
 
 
 @pytest.mark.parametrize(("sent", "version"), [(signal.SIGTERM, "1.29"), (signal.SIGKILL, "current")])

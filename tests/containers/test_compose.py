@@ -4,9 +4,11 @@ import json
 import os
 import re
 import urllib.request
+from pathlib import Path
 
 import pytest
 
+from tests import object_store
 from tests.containers.compose import NO_FAULTS, VERSIONS, Project
 from tests.containers.engine import CONTAINER_MARKS, docker, logs, run, unique_name
 from tests.containers.image import the_build
@@ -15,9 +17,7 @@ from tests.support import ROOT, free_port, read_json, read_rounds, wait_until
 
 pytestmark = CONTAINER_MARKS
 
-KILL_THE_SERVICE = (
-    "for child in $(cat /proc/1/task/1/children); do grep -q tee /proc/$child/comm || kill -9 $child; done"
-)
+KILL_THE_SERVICE = "kill -9 $(cat /proc/1/task/1/children)"
 FOR_SCRIPTS = re.search(r"docker compose (.*--exit-code-from.*)", (ROOT / "docs/compose.md").read_text())[
     1
 ].split()
@@ -39,7 +39,7 @@ def test_the_demo_can_be_watched_and_trains_through_crashes(compose, tmp_path):
         assert docker("port", main, "8080").startswith("127.0.0.1:")
         assert up.wait(240) == 0
 
-    assert "model: /runs/compose/model.json" in logs(main)
+    assert "model: runs/compose/model.json" in logs(main)
     wait_until(lambda: project.exit_codes("mainnode") + project.exit_codes("worker") == [0] * 9, "the end")
     workers = project.containers("worker")
     assert sum(worker["RestartCount"] for worker in workers) > 0
@@ -106,7 +106,7 @@ def test_the_command_for_scripts_ends_with_the_exit_code_of_the_run(compose, ver
         )
         docker("pause", paused := project.ids("worker")[0])
         assert up.wait(120) == 0
-    assert "model: /runs/compose/model.json" in logs(*project.ids("result"))
+    assert "model: runs/compose/model.json" in logs(*project.ids("result"))
     assert "(paused, frozen or cut off)" in (log := logs(*project.ids("mainnode")))
     assert "its connection broke" not in log
     docker("unpause", paused, expect=None)
@@ -116,6 +116,64 @@ def test_the_command_for_scripts_ends_with_the_exit_code_of_the_run(compose, ver
     project.set(C=5)
     assert project(*FOR_SCRIPTS, expect=2).count("error: cannot resume the run") == 1
     assert [file.read_bytes() for file in results] == first
+
+    project("down", "-v")
+    assert f"{project.name}_state" not in docker("volume", "ls", "--quiet"), "the token is left behind"
+
+
+def test_a_plain_up_uses_a_bucket_and_ends_although_a_worker_is_paused(compose, tmp_path):
+    """The store is one more container, and names are never looked up outside."""
+    job = {"OPTIMIZER": "gd", "TOL": 0, "MAX_ITER": 100, "DELAY_SHIFT": 0.1, "READ_BY": "workers"}
+    project = compose(
+        overlays=["store"], DATA="s3://bucket/table/*.csv", OUT="s3://bucket/run", WORKERS=2, **job
+    )
+    project.environment |= object_store.client_variables("http://store:9000")
+    assert "set NESTGRAD_OFFLINE=false" in with_store(project, write_table(tmp_path / "part.csv"))(
+        "up", "mainnode"
+    )
+
+    project("down")
+    project.set(OFFLINE="false")
+    with project.running("up") as up:
+        (main,) = wait_until(lambda: project.ids("mainnode"), "the main node", 120)
+        wait_until(lambda: logs(main).count("is ready on") == 2, "both workers", 180)
+        docker("pause", project.ids("worker")[0])
+        assert up.wait(180) == 0
+    assert "read by the workers" in logs(main)
+    assert "model: s3://bucket/run/model.json" in logs(main)
+
+
+def with_store(project, table):
+    """Adds an S3 server that holds the table."""
+    command, variables = object_store.server_command(Path("/tmp"), "0.0.0.0", 9000)
+    fill = (
+        "from pyarrow import fs; store = fs.S3FileSystem(endpoint_override='http://127.0.0.1:9000',"
+        " allow_bucket_creation=True); store.create_dir('bucket');"
+        " fs.copy_files('/part.csv', 'bucket/table/part.csv', destination_filesystem=store)"
+    )
+    store = {
+        "image": project.environment["NESTGRAD_IMAGE"],
+        "entrypoint": ["/minio", *command[1:]],
+        "environment": variables | object_store.client_variables("http://127.0.0.1:9000"),
+        "volumes": [f"{os.path.realpath(command[0])}:/minio:ro", f"{table}:/part.csv:ro"],
+        "healthcheck": {"test": ["CMD", "python", "-c", fill], "interval": "3s", "retries": 30},
+        "attach": False,
+    }
+    own = {"dns": ["127.0.0.1"]}
+    main = own | {"depends_on": {"store": {"condition": "service_healthy"}}}
+    services = {"store": store | own, "mainnode": main, "worker": own}
+    (project.folder / "docker-compose.store.yml").write_text(json.dumps({"services": services}))
+    return project
+
+
+def test_the_profile_failover_shows_a_takeover(compose, tmp_path):
+    project = compose(WORKERS=2, OPTIMIZER="lbfgs", DELAY_SHIFT=0.5, DELAY_RATE="", CRASH_PROB="")
+    output = project("--profile", "failover", "up", timeout=400)
+    assert "the demo freezes this main node" in output
+    assert re.search("steps down: .* has taken over as epoch", output)
+    assert "resuming after round" in output
+    assert project.exit_codes("mainnode") + project.exit_codes("standby") == [0, 0]
+    assert_matches_local_run(read_json(project.out / "summary.json"), tmp_path, "sample:breast-cancer")
 
 
 def test_own_data_gets_no_faults_and_a_second_up_keeps_the_run(compose):
@@ -136,12 +194,16 @@ def test_own_data_gets_no_faults_and_a_second_up_keeps_the_run(compose):
     ("version", "settings", "error"),
     [
         ("current", {"FAIL_PROB": 2}, "--fail-prob must be"),
+        ("current", {"SCHEME": "covr"}, "'covr' is not one of"),
+        ("1.29", {"DATA": "sample:iris", "LABEL": "lable"}, "lable"),
         ("1.29", {"DATA": "/home/someone/table.csv"}, "must be a path relative to NESTGRAD_DATA_DIR"),
     ],
 )
 def test_a_mistake_in_the_settings_is_told_once_and_up_ends(compose, version, settings, error):
     project = compose(version, WORKERS=1, MAINNODE_RESTARTS=1, **settings)
-    assert project("up").count(error) == 1
+    output = project("up")
+    assert output.count(error) == 1
+    assert error in [line for line in output.splitlines() if " | " in line][-1]
     wait_until(lambda: project.exit_codes("mainnode") + project.exit_codes("worker") == [2, 0], "the end")
     assert not any(project.out.iterdir())
 
@@ -165,7 +227,7 @@ def test_a_stranger_is_refused_and_stop_is_clean(compose):
     project("stop")
     assert project.exit_codes("mainnode") + project.exit_codes("worker") == [143, 143]
     assert (project.out / "checkpoint.npz").exists()
-    assert not (project.out / ".spool").exists()
+    assert not any(path.is_dir() for path in project.out.iterdir())
 
 
 @pytest.mark.skipif("NESTGRAD_IMAGE" in os.environ, reason="NESTGRAD_IMAGE asks for no build")

@@ -236,7 +236,7 @@ kind: PersistentVolume
 metadata: {name: local-$number}
 spec:
   capacity: {storage: 10Gi}
-  accessModes: [ReadWriteOnce]
+  accessModes: [ReadWriteOnce, ReadWriteMany]
   local: {path: $DIR/volumes/$number}
   nodeAffinity:
     required: {nodeSelectorTerms: [{matchExpressions: [{key: kubernetes.io/hostname, operator: Exists}]}]}

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import sys
 import time
 from datetime import datetime
@@ -35,13 +36,20 @@ def assert_nothing_left_running(namespace, release):
 
 
 def test_the_quick_start_trains_and_ends(namespace, tmp_path):
-    (start,), (fetch, uninstall) = documented("Run"), documented("Fetch the model")
+    (start,), (fetch, uninstall, fetch_later, delete) = documented("Run"), documented("Fetch the model")
     output = namespace(start)
 
     assert "slot 0 is ready on demo-worker-" in output
     assert output.count("model: /runs/run/model.json") == 1
     assert namespace.ending("demo") == "Complete"
     assert_nothing_left_running(namespace, "demo")
+    namespace(*documented("In a script"))
+    events = namespace.get("events")["items"]
+    assert not [
+        each["message"]
+        for each in events
+        if each["type"] == "Warning" or (each["reason"] == "Started" and each["count"] > 1)
+    ]
     assert "model: /runs/run/model.json" in namespace(commands_in(output, "Follow it"))
     assert (
         commands_in(output, "fetch the model").replace(f" -n {namespace.name}", "").split() == fetch.split()
@@ -50,13 +58,29 @@ def test_the_quick_start_trains_and_ends(namespace, tmp_path):
     assert_matches_local_run(read_json(tmp_path / "run/summary.json"), tmp_path, "sample:breast-cancer")
     namespace(uninstall)
     assert not namespace.get("deployments,services,secrets,configmaps -l app.kubernetes.io/name")["items"]
+    shutil.rmtree(tmp_path / "run")
+    namespace(fetch_later + delete)
+    assert (tmp_path / "run/model.json").exists()
+
+
+def test_a_rendered_chart_trains_and_a_changed_render_makes_the_cluster_smaller(namespace):
+    (apply,) = documented("With helm template")
+    namespace(apply.replace("workers=2", f"workers=3,{ENDLESS}"))
+    eventually(lambda: len(namespace.pods("demo", "worker")) == 3, "three workers")
+    token = namespace.get("secret/demo-token")["data"]
+    namespace(apply.replace("workers=2", f"workers=2,{ENDLESS}"))
+    eventually(lambda: namespace.get("deployment/demo-worker")["spec"]["replicas"] == 2, "a smaller cluster")
+    eventually(
+        lambda: "objective" in namespace("kubectl logs deployment/demo-mainnode", expect=None), "a round"
+    )
+    assert namespace.get("secret/demo-token")["data"] == token
 
 
 def test_a_failure_that_will_not_pass_ends_the_run_and_is_described(namespace):
     fill_claim(namespace)
     runs = {
         "scheme": (
-            "options.scheme=covr,options.maxiter=5",
+            "options.scheme=covr",
             "main node ended with exit code 2: .*'covr' is not",
         ),
         "data": ("dataClaim=nestgrad-data,data=gone.csv", "main node ended with exit code 2: .*gone.csv"),
@@ -75,9 +99,6 @@ def test_a_failure_that_will_not_pass_ends_the_run_and_is_described(namespace):
         assert re.search(f"RunFailed .*{cause}", namespace(f"kubectl describe job/{release}"))
         job = namespace.get(f"job/{release}")
         assert re.search(cause, job["metadata"]["annotations"]["nestgrad/failure"])
-    assert "NESTGRAD_MAXITER is not a setting and has no effect; the nearest name is NESTGRAD_MAX_ITER" in (
-        namespace("kubectl logs job/scheme")
-    )
 
     namespace("helm upgrade scheme k8s/chart --reuse-values --set options.scheme=cover")
     assert namespace.ending("scheme-r2") == "Complete"
@@ -114,8 +135,10 @@ def test_kustomize_trains_on_own_data_over_tls(namespace, tmp_path):
     assert "model: /runs/second/model.json" in output
 
 
-def test_workers_read_a_bucket_and_the_model_goes_there(own_cluster, namespace, tmp_path):
-    endpoint, table = f"{NODE_ADDRESS}:9000", write_table(tmp_path / "train.csv", "churned")
+@pytest.fixture
+def in_store(own_cluster, namespace, tmp_path):
+    """Runs Python code with `store`, an S3 server that holds the table."""
+    endpoint, _ = f"{NODE_ADDRESS}:9000", write_table(tmp_path / "train.csv", "churned")
     server, variables = object_store.server_command(tmp_path / "store", NODE_ADDRESS, 9000)
     namespace.environment |= variables | object_store.client_variables(f"http://{endpoint}")
 
@@ -127,21 +150,58 @@ def test_workers_read_a_bucket_and_the_model_goes_there(own_cluster, namespace, 
     with namespace.running(" ".join(server)):
         put = "fs.copy_files('train.csv', 'bucket/table/part-0.csv', destination_filesystem=store); print(1)"
         eventually(lambda: in_store(f"store.create_dir('bucket'); {put}", None), "the store")
-        (install,) = documented("Data in a bucket")
-        notes = namespace(f"{install.strip()} --set readBy=workers")
-        output = namespace(commands_in(notes, "Follow it"))
+        yield in_store
 
-        assert "The model will be s3://bucket/models/churn/model.json" in notes
-        assert "model: s3://bucket/models/churn/model.json" in output
-        assert namespace.ending("churn") == "Complete"
-        summary = json.loads(
-            in_store("print(store.open_input_file('bucket/models/churn/summary.json').read().decode())")
+
+def test_a_standby_goes_on_when_the_node_of_the_leader_loses_power(
+    own_cluster, namespace, in_store, tmp_path
+):
+    install = documented("Data in a bucket")[0].strip()
+    namespace(f"{install} --set mainnodes=2,readBy=workers,workers=4,options.tolerance=2,{ENDLESS}")
+    assert not namespace.get("pvc")["items"]
+
+    def log_of(pod):
+        return namespace(f"kubectl logs --timestamps {pod['metadata']['name']}", expect=None)
+
+    def roles():
+        pods = sorted(
+            namespace.pods("churn", "mainnode,standby"), key=lambda pod: "standing by" in log_of(pod)
         )
+        return len(pods) == 2 and "survives" in log_of(pods[0]) and "standing by" in log_of(pods[1]) and pods
+
+    leader, standby = eventually(roles, "a leader with workers on both nodes, and a standby", 400)
+    workers = [pod["spec"]["nodeName"] for pod in namespace.pods("churn", "worker")]
+    assert sorted(workers) == ["node-1", "node-1", "node-2", "node-2"], "only node-1 has a zone"
+    struck_at = datetime.now().astimezone()
+    own_cluster("kill", node := leader["spec"]["nodeName"])
+    try:
+        line = eventually(lambda: re.search(r"^(\S+) round \d+: objective", log_of(standby), re.M), "a round")
+        pause_s = (datetime.fromisoformat(line[1]) - struck_at).total_seconds()
+        print(f"training went on {pause_s:.1f} s after the loss of power")
+    finally:
+        own_cluster("boot", node)
+    namespace("helm upgrade churn k8s/chart --reuse-values --set options.tol=1e-6,options.delay-shift=0")
+    assert namespace.ending("churn-r2") == "Complete"
+    summary = in_store("print(store.open_input_file('bucket/models/churn/summary.json').read().decode())")
+    assert_matches_local_run(json.loads(summary), tmp_path, tmp_path / "train.csv", "--label", "churned")
+
+
+def test_workers_read_a_bucket_and_the_model_goes_there(namespace, in_store, tmp_path):
+    (install,) = documented("Data in a bucket")
+    notes = namespace(f"{install.strip()} --set readBy=workers --set 'data=s3://bucket/table/*.csv'")
+    output = namespace(commands_in(notes, "Follow it"))
+
+    assert "The model will be s3://bucket/models/churn/model.json" in notes
+    assert "model: s3://bucket/models/churn/model.json" in output
+    assert namespace.ending("churn") == "Complete"
+    summary = json.loads(
+        in_store("print(store.open_input_file('bucket/models/churn/summary.json').read().decode())")
+    )
     assert summary["bytes_served"] == 0
     assert object_store.SECRET_KEY not in output + namespace(
         "kubectl get configmaps,deployments,jobs -o yaml"
     )
-    assert_matches_local_run(summary, tmp_path, table, "--label", "churned")
+    assert_matches_local_run(summary, tmp_path, tmp_path / "train.csv", "--label", "churned")
 
 
 class EndlessRun:
@@ -213,7 +273,16 @@ def test_a_run_is_watched_grown_evicted_and_changed(namespace):
             datetime.fromisoformat(main["metadata"]["creationTimestamp"]) - evicted_at
         ).total_seconds() < 10
         eventually(lambda: followed().count("resuming after round") >= 2, "the log to follow the new pod")
+        assert "was restarted after exit code 143" in followed()
+        assert "was replaced by pod churn-mainnode-" in followed()
     assert namespace("kubectl logs job/churn").partition("resuming")[0].count("scheme, 2 workers") == 2
+
+    refusal = namespace("helm upgrade churn k8s/chart --reuse-values --set options.C=3 2>&1", expect=1)
+    assert (
+        'c was "1.0" and would be "3". It is left as it is. To start a new run, also set another out'
+        in refusal
+    )
+    assert run.await_training()["metadata"]["name"] == main["metadata"]["name"]
 
     namespace(upgrade)
     run.await_training(without=[main["metadata"]["name"]])
@@ -230,7 +299,7 @@ def evict(namespace, pod):
 
 
 def test_a_run_survives_a_drain_and_the_death_of_a_node(own_cluster, namespace):
-    run = EndlessRun(namespace, "readBy=workers", "deadNodeSeconds=1")
+    run = EndlessRun(namespace, "readBy=workers", "deadNodeSeconds=1", "failureDomain=zone")
     run.await_training()
     eventually(lambda: len(run.workers()) == 2, "both workers")
     nodes = {pod["metadata"]["name"]: pod["spec"]["nodeName"] for pod in namespace.pods("churn", "worker")}

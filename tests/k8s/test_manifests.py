@@ -1,6 +1,7 @@
 """What can be checked of the chart and the kustomize files without a cluster."""
 
 import copy
+import re
 import shutil
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from tests.support import program
 OVERLAYS = [f"overlays/{each.name}" for each in sorted((K8S / "overlays").iterdir())]
 OLDEST, NEWEST = "1.31", "1.37"
 EVERYTHING = (
-    "data=s3://bucket/table,label=3,out=gs://bucket/run,spares=2,imagePullSecrets={pull}",
+    "data=s3://bucket/table,label=3,out=gs://bucket/run,spares=2,mainnodes=2,failureDomain=zone,imagePullSecrets={pull}",
     "bucket.secret=keys,bucket.serviceAccount=reader,storage.className=fast",
     "tls.mainNodeSecret=one,tls.workerSecret=two,tls.mutual=true",
     "worker.nodeSelector.pool=spot,worker.tolerations[0].key=spot,worker.tolerations[0].operator=Exists",
@@ -127,13 +128,14 @@ def test_options_become_variables_as_they_were_written(tmp_path):
         ("label=churned", "data is not set"),
         ("data=s3://key:secret@bucket/table", "put the credentials in bucket.secret"),
         ("tls.mutual=true", "TLS needs both"),
+        ("options.maxiter=5", "options.maxiter is not an option of .* use one of max-iter"),
         ("options.workers=3", "options.workers cannot be set: use workers"),
     ],
 )
 def test_the_chart_refuses_values_that_would_go_wrong(values, error):
     done = subprocess.run(helm_command(values), capture_output=True, text=True)
     assert done.returncode
-    assert error in done.stderr
+    assert re.search(error, done.stderr)
 
 
 @pytest.mark.parametrize(
@@ -151,6 +153,41 @@ def test_only_those_who_open_the_bucket_get_its_keys_and_a_route(values, readers
     assert [
         name for name in services if objects["NetworkPolicy", f"churn-{name}"]["spec"].get("egress") == [{}]
     ] == readers
+
+
+def test_a_render_repeats_itself_and_other_values_give_another_job():
+    first, again = (subprocess.check_output(helm_command()) for _ in range(2))
+    assert first == again
+    assert "data" not in helm()["Secret", "churn-token"]
+    renders = (helm(), helm("workers=3"), helm("out=other"), helm("spares=1"))
+    assert len({name for objects in renders for kind, name in objects if kind == "Job"}) == len(renders)
+
+
+@pytest.mark.parametrize(
+    ("values", "roots"),
+    [
+        ("data=s3://bucket/table/day=*/part.csv", "s3://bucket/table"),
+        (
+            "data=s3://bucket/a.csv,options.validation=gs://other/held out/b.csv",
+            "s3://bucket/a.csv gs://other",
+        ),
+        ("data=a.csv,dataClaim=mine,readBy=workers,options.validation=s3://bucket/b", "/data s3://bucket/b"),
+    ],
+)
+def test_the_workers_may_read_all_that_they_are_sent_to(values, roots):
+    objects = helm(values, "bucket.secret=keys")
+    assert environment(objects, "churn-worker")["NESTGRAD_DATA_ROOT"] == roots
+    assert {"secretRef": {"name": "keys"}} in container(objects, "churn-worker")["envFrom"]
+
+
+def test_two_main_nodes_share_a_bucket_or_a_claim_that_both_can_mount():
+    in_bucket, on_claim = helm("mainnodes=2,out=s3://bucket/run"), helm("mainnodes=2")
+    assert "Claim" not in repr(in_bucket)
+    assert on_claim["PersistentVolumeClaim", "churn-runs"]["spec"]["accessModes"] == ["ReadWriteMany"]
+    assert "--connect=churn-mainnode:50051,churn-standby:50051" in container(on_claim, "churn-worker")["args"]
+    assert all(
+        "--standby" in container(on_claim, f"churn-{name}")["args"] for name in ("mainnode", "standby")
+    )
 
 
 def test_only_its_own_workers_may_reach_a_main_node():

@@ -2,6 +2,7 @@
 
 import runpy
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import pytest
 
@@ -16,15 +17,21 @@ RUNNING, PAUSED = (
 
 
 def ended(code, message="", reason="Error"):
-    return {"terminated": {"exitCode": code, "message": message, "reason": reason}}
+    return {
+        "terminated": {
+            "exitCode": code,
+            "message": message,
+            "reason": reason,
+            "finishedAt": CREATED.isoformat(),
+        }
+    }
 
 
-def pod(state, last=None, restarts=0, phase="Running", ready=("True", "12:00:05"), **metadata):
+def pod(state, last=None, restarts=0, phase="Running", **metadata):
     sidecar = {"name": "mesh-proxy", "state": ended(1), "restartCount": 0}
     own = {"name": "nestgrad", "state": state, "lastState": last or {}, "restartCount": restarts}
     metadata["creationTimestamp"] = CREATED.isoformat()
-    conditions = [{"type": "Ready", "status": ready[0], "lastTransitionTime": f"2026-01-01T{ready[1]}Z"}]
-    status = {"phase": phase, "containerStatuses": [sidecar, own], "conditions": conditions}
+    status = {"phase": phase, "containerStatuses": [sidecar, own]}
     return {"metadata": metadata, "status": status}
 
 
@@ -51,22 +58,38 @@ def test_the_main_node_ends_the_run_unless_a_restart_may_help(main_node, failure
     assert (verdict and verdict.failure) == failure
 
 
+def test_of_two_main_nodes_one_may_fail():
+    judge, failed = partial(verdicts["judge_main_nodes"], most_restarts=3), pod(ended(2, "no such column"))
+    assert not judge([failed, pod(RUNNING)])
+    assert judge([failed, pod(ended(0))]).failure == ""
+    assert judge([failed, failed]).exit_code == judge([failed, pod({}, phase="Pending")]).exit_code == 2
+
+
+def test_the_advice_is_one_that_the_chart_accepts():
+    refused = pod(ended(2, "cannot resume. Repeat its options, or use --overwrite or another --out"))
+    assert verdicts["judge_main_node"](refused, 3).failure.endswith("or for a new run, set another out")
+
+
 def test_workers_end_the_run_only_when_most_have_given_up():
-    judge, refused = verdicts["judge_workers"], pod(PAUSED, ended(1, "wrong token"))
+    judge = partial(verdicts["judge_workers"], now=CREATED + timedelta(hours=1))
+    refused, dismissed = (
+        pod(PAUSED, ended(1, "wrong token")),
+        pod(ended(1, "training failed on the main node: x")),
+    )
     assert not judge([])
     assert not judge([refused, pod(RUNNING)])
     assert not judge([pod(RUNNING, ended(1)), pod(PAUSED, ended(75)), pod(ended(70)), pod(ended(0))])
+    assert not judge([dismissed])
     assert (
         judge([refused, refused, pod(RUNNING)]).failure
         == "2 of 3 workers ended with exit code 1: wrong token"
     )
 
 
-def test_a_restarted_worker_has_given_up_until_it_joins_again():
-    never_joined = pod(RUNNING, ended(1, "no main node"), ready=("False", "11:45:00"))
-    joined_and_lost = pod(RUNNING, ended(1, "no main node"), ready=("False", "12:30:00"))
-    assert verdicts["judge_workers"]([never_joined])
-    assert not verdicts["judge_workers"]([joined_and_lost])
+def test_a_restarted_worker_counts_as_having_given_up_for_a_minute():
+    restarted = [pod(RUNNING, ended(1, "no main node"))]
+    assert verdicts["judge_workers"](restarted, CREATED + timedelta(seconds=30))
+    assert not verdicts["judge_workers"](restarted, CREATED + timedelta(seconds=90))
 
 
 def test_a_pod_that_was_evicted_has_no_say():

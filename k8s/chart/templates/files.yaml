@@ -1,3 +1,4 @@
+{{- if include "nestgrad.hasClaim" . }}
 {{- $labels := include "nestgrad.labels" (list . "files") -}}
 # Scale it to 1 to copy files from the run's claim, which `kubectl` can do only through a running pod.
 apiVersion: apps/v1
@@ -28,3 +29,4 @@ spec:
             - {name: runs, mountPath: /runs, readOnly: true}
       volumes:
         - {name: runs, persistentVolumeClaim: {claimName: {{ .Release.Name }}-runs}}
+{{- end }}

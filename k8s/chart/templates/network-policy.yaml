@@ -1,15 +1,17 @@
-{{- if .Values.networkPolicy -}}
+{{- if .Values.networkPolicy }}
+{{- range $component := include "nestgrad.mainNodes" . | splitList " " }}
+{{- with $ }}
 # Workers reach the main node's gRPC port, and labelled namespaces its metrics.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
-  name: {{ .Release.Name }}-mainnode
+  name: {{ .Release.Name }}-{{ $component }}
   labels:
-    {{- include "nestgrad.labels" (list . "mainnode") | nindent 4 }}
+    {{- include "nestgrad.labels" (list . $component) | nindent 4 }}
 spec:
   podSelector:
     matchLabels:
-      {{- include "nestgrad.labels" (list . "mainnode") | nindent 6 }}
+      {{- include "nestgrad.labels" (list . $component) | nindent 6 }}
   policyTypes: [Ingress, Egress]
   ingress:
     - from:
@@ -25,6 +27,8 @@ spec:
   egress: [{}] # a policy cannot name a store by its host
   {{- end }}
 ---
+{{- end }}
+{{- end }}
 # Nobody calls a worker.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -37,14 +41,16 @@ spec:
     matchLabels:
       {{- include "nestgrad.labels" (list . "worker") | nindent 6 }}
   policyTypes: [Ingress, Egress]
-  {{- if and (include "nestgrad.readsBucket" .) (ne .Values.readBy "mainnode") }}
+  {{- if include "nestgrad.workersOpenBucket" . }}
   egress: [{}]
   {{- else }}
   egress:
     - to:
+        {{- range include "nestgrad.mainNodes" . | splitList " " }}
         - podSelector:
             matchLabels:
-              {{- include "nestgrad.labels" (list . "mainnode") | nindent 14 }}
+              {{- include "nestgrad.labels" (list $ .) | nindent 14 }}
+        {{- end }}
       ports: [{port: 50051}]
     # To any address, since clusters differ in where their resolver runs.
     - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]

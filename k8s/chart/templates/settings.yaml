@@ -6,11 +6,24 @@
 {{- $_ := merge $options (contains "://" $out | ternary (dict "out" $out "work-dir" "/runs") (dict "out" (print "/runs/" $out))) }}
 {{- with .Values.label }}{{ $_ := set $options "label" . }}{{ end }}
 {{- if ne .Values.readBy "auto" }}{{ $_ := set $options "read-by" .Values.readBy }}{{ end }}
-{{- if include "nestgrad.workersMountData" . }}{{ $_ := set $options "data-root" "/data" }}{{ end }}
-{{- if and (include "nestgrad.readsBucket" .) (ne .Values.readBy "mainnode") }}
-{{- $_ := set $options "data-root" .Values.data }}
+{{- $roots := list }}
+{{- if include "nestgrad.workersMountData" . }}{{ $roots = append $roots "/data" }}{{ end }}
+{{- if include "nestgrad.workersOpenBucket" . }}{{ $roots = append $roots (include "nestgrad.bucketRoots" .) }}{{ end }}
+{{- with $roots }}{{ $_ := set $options "data-root" . }}{{ end }}
+{{- if and .Values.tls.workerSecret (gt (int .Values.mainnodes) 1) }}
+{{- $_ := set $options "tls-server-name" (print .Release.Name "-mainnode") }}
 {{- end }}
-{{- range $name, $value := .Values.options }}{{ $_ := set $options $name $value }}{{ end -}}
+{{- range $name, $value := .Values.options }}{{ $_ := set $options $name $value }}{{ end }}
+{{- $variables := dict }}
+{{- range $name, $value := $options }}
+{{- if kindIs "slice" $value }}
+{{- $value = join (has $name (list "allow" "data-root") | ternary " " ",") $value }}
+{{- else if not (kindIs "string" $value) }}
+{{- $value = toJson $value | trimPrefix "null" }}
+{{- end }}
+{{- $_ := set $variables (include "nestgrad.variable" $name) $value }}
+{{- end }}
+{{- include "nestgrad.checkUpgrade" (list . $variables) -}}
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -18,11 +31,6 @@ metadata:
   labels:
     {{- include "nestgrad.labels" (list . "settings") | nindent 4 }}
 data:
-  {{- range $name, $value := $options }}
-  {{- if kindIs "slice" $value }}
-  {{- $value = join (has $name (list "allow" "data-root") | ternary " " ",") $value }}
-  {{- else if not (kindIs "string" $value) }}
-  {{- $value = toJson $value | trimPrefix "null" }}
-  {{- end }}
-  NESTGRAD_{{ $name | upper | replace "-" "_" }}: {{ toJson $value }}
+  {{- range $name, $value := $variables }}
+  {{ $name }}: {{ toJson $value }}
   {{- end }}

@@ -1,3 +1,4 @@
+{{- if include "nestgrad.hasClaim" . -}}
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
@@ -9,9 +10,11 @@ metadata:
     helm.sh/resource-policy: keep # it holds the only copy of the model
   {{- end }}
 spec:
-  accessModes: [ReadWriteOnce]
+  {{- $wanted := gt (int .Values.mainnodes) 1 | ternary "ReadWriteMany" "ReadWriteOnce" | list }}
+  accessModes: {{ lookup "v1" "PersistentVolumeClaim" .Release.Namespace (print .Release.Name "-runs") | dig "spec" "accessModes" $wanted | toJson }}
   {{- with .Values.storage.className }}
   storageClassName: {{ quote . }}
   {{- end }}
   resources:
     requests: {storage: {{ .Values.storage.size }}}
+{{- end }}

@@ -1,4 +1,6 @@
 {{- $name := print .Release.Name "-supervisor" }}
+{{- $mainNodes := include "nestgrad.mainNodes" . | splitList " " }}
+{{- $makesToken := not (or .Values.tokenSecret (include "nestgrad.seesCluster" .)) }}
 {{- $labels := include "nestgrad.labels" (list . "supervisor") -}}
 # Stands for the run: it repeats the main node's log, ends the other pods, and completes or fails.
 apiVersion: batch/v1
@@ -21,7 +23,14 @@ spec:
       containers:
         - {{ include "nestgrad.container" . | indent 10 | trim }}
           command: [python, /opt/nestgrad/docker/pod_supervisor.py]
-          args: [{{ quote .Release.Name }}, {{ include "nestgrad.job" . | quote }}, {{ int .Values.mainNode.restarts | quote }}]
+          args:
+            - {{ quote .Release.Name }}
+            - {{ include "nestgrad.job" . | quote }}
+            - --restarts={{ int .Values.mainNode.restarts }}
+            - --main-nodes={{ join "," $mainNodes }}
+            {{- if $makesToken }}
+            - --make-token
+            {{- end }}
           envFrom:
             {{- include "nestgrad.settingsFrom" . | nindent 12 }}
           {{- with .Values.spares }}
@@ -50,9 +59,12 @@ rules:
   - {apiGroups: [""], resources: [events], verbs: [create]}
   - apiGroups: [apps]
     resources: [deployments/scale]
-    resourceNames: [{{ .Release.Name }}-mainnode, {{ .Release.Name }}-worker]
+    resourceNames: [{{ range $mainNodes }}{{ $.Release.Name }}-{{ . }}, {{ end }}{{ .Release.Name }}-worker]
     verbs: [get, patch]
   - {apiGroups: [batch], resources: [jobs], resourceNames: [{{ include "nestgrad.job" . | quote }}], verbs: [get, patch]}
+  {{- if $makesToken }}
+  - {apiGroups: [""], resources: [secrets], resourceNames: [{{ .Release.Name }}-token], verbs: [get, patch]}
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

@@ -1,13 +1,15 @@
 {{- if not .Values.tokenSecret }}
 {{- $name := print .Release.Name "-token" }}
-{{- /* An upgrade must not lock out the workers that are running. */}}
-{{- $token := lookup "v1" "Secret" .Release.Namespace $name | dig "data" "token" (randAlphaNum 48 | b64enc) -}}
+{{- /* Under `helm template`, each render would draw another token. So there the supervisor fills this in. */}}
 apiVersion: v1
 kind: Secret
 metadata:
   name: {{ $name }}
   labels:
     {{- include "nestgrad.labels" (list . "token") | nindent 4 }}
+{{- if include "nestgrad.seesCluster" . }}
 data:
-  token: {{ $token }}
+  {{- /* An upgrade must not lock out the workers that are running. */}}
+  token: {{ lookup "v1" "Secret" .Release.Namespace $name | dig "data" "token" (randAlphaNum 48 | b64enc) }}
+{{- end }}
 {{- end }}
