@@ -18,7 +18,7 @@ from ..settings import Settings
 from .fitting import Position
 from .stored_state import from_arrays, to_arrays
 
-_FREE_TO_CHANGE = (
+FREE_TO_CHANGE = (
     "max_iter",
     "tol",
     "wait_timeout",
@@ -101,7 +101,7 @@ class Checkpoint:
     def other_settings(self, settings: dict[str, Any]) -> list[str]:
         """The settings that keep this checkpoint from being resumed, in words."""
         stored = {**Settings(workers=1, tolerance=0).to_json(), **self.settings}
-        free = set(_FREE_TO_CHANGE)
+        free = set(FREE_TO_CHANGE)
         # The first release's default was lbfgs, so the command line that it ran now means auto.
         if self.format == 1 and (stored["optimizer"], settings["optimizer"]) == ("lbfgs", "auto"):
             free.add("optimizer")
