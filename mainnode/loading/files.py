@@ -117,7 +117,7 @@ def _matching(stored: bytes | None, inputs: str) -> Scan | None:
 
 def _dataset(data: TrainingData, read_by: str, workers: int) -> Dataset:
     scan, schema = data.scan, data.scan.files.encode.split.schema
-    is_plain = bool(data.n_classes) and not schema.folds and not data.encoding.offset_column
+    is_plain = bool(data.n_classes) and not schema.folds and not data.encoding.has_offsets
     derived = ["features"] * scan.has_filled_gaps
     derived += ["weights"] * (schema.options.class_weight == "balanced" and bool(schema.options.weight))
     directions: dict[str, object] = {}
@@ -187,7 +187,9 @@ class _Readers:
     def _against_workers(self, manifest: Manifest) -> str:
         if not self.training.shareable:
             return f"only it can read {self.training.name}"
-        sizes = [piece.bytes for piece in manifest.pieces]
+        sizes: list[int] = []
+        for piece in manifest.pieces:  # every worker would have to decode all of a sliced row group
+            sizes.append(piece.bytes + (sizes.pop() if piece.continues else 0))
         if max(sizes) > max(_BULKY_PIECE_BYTES, sum(sizes) / 2):
             return "the data cannot be cut into pieces"
         grace_s = min(max(GRACE_S[0], sum(sizes) / _BYTES_PER_SECOND), GRACE_S[1], self.wait_timeout_s)

@@ -42,10 +42,11 @@ class ProfilePass(Pass[PieceProfile | None]):
         if not parsed:
             return None
         found = parsed.findings
-        return PieceProfile(
-            replace(found, cluster_keys=np.unique(found.cluster_keys), fold_keys=np.unique(found.fold_keys)),
-            tallies,
-        )
+        if len(found.cluster_keys) or len(found.fold_keys):
+            found = replace(
+                found, cluster_keys=np.unique(found.cluster_keys), fold_keys=np.unique(found.fold_keys)
+            )
+        return PieceProfile(found, tallies)
 
     def fits(self, placed: PlacedPiece, result: PieceProfile | None) -> bool:
         if result is None:

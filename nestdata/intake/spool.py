@@ -5,6 +5,7 @@ import os
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -75,6 +76,16 @@ class SegmentFiles:
             self._write(extent.path, offset, buffers if segment.features.flags.writeable else buffers[:-2])
             offset += sum(map(len, buffers))
         return extent
+
+    def release(self, extent: Extent) -> None:
+        """Give back the pages of rows that will not be read again, where the file system can."""
+        start = -(-extent.offset // mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY
+        if (size := (extent.offset + extent.size - start) // mmap.PAGESIZE * mmap.PAGESIZE) > 0:
+            with (
+                suppress(OSError, AttributeError),
+                mmap.mmap(self._descriptors[extent.path], size, offset=start) as pages,
+            ):
+                pages.madvise(mmap.MADV_REMOVE)
 
     def holds(self, extents: Iterable[Extent]) -> bool:
         return any(extent.path in self._paths for extent in extents)
