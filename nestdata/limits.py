@@ -30,3 +30,5 @@ MAX_TERMS = 100_000
 MAX_TERM_FACTORS = 8
 MAX_KNOTS = 200
 """Columns of one spline, or bins of one column."""
+FEW_PIECES = 8
+"""Data of fewer pieces has its row groups cut into slices, which keeps that many cores busy."""

@@ -2,12 +2,14 @@
 
 import base64
 import errno
-import os
 import re
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import pyarrow as pa
 import pyarrow.parquet
@@ -19,14 +21,16 @@ from nestdata.formats.arrow_types import from_parquet_intervals, is_number, is_t
 from nestdata.formats.blocks import Cut, check_unpacked, check_width
 from nestdata.formats.opened import Opened
 from nestdata.formats.parquet_pages import pages
+from nestdata.formats.row_groups import MOST_OPEN_COLUMNS, SlicedGroup
 from nestdata.formats.tables import TablePart, block_rows
 
-# A column that is being read holds a page and a dictionary, about 3 MB together. So a large row group
-# of a wide table is read in strips.
-COLUMNS_AT_ONCE = 48
 ROW_GROUP_BYTES = 2**28
 _HELD_BYTES = 2**27
 _LONG_COLUMN = 4096
+_PAGE_VALUES = 2**17
+_SHARED_GROUPS = 4
+_SHARED: WeakKeyDictionary[object, dict[object, SlicedGroup]] = WeakKeyDictionary()
+_SHARING = threading.Lock()
 _UNSUPPORTED = r"(?i)not (yet )?(implemented|supported)|decrypt"
 _NO_DICTIONARY = {"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"}
 """pyarrow cannot read text in these encodings as a dictionary."""
@@ -69,20 +73,24 @@ class ParquetPart(TablePart):
             categories = _written_as_dictionaries(self._metadata)
             super().__init__(opened.source, "Parquet", schema, opened.options.drop, categories)
 
-    def _file(self, groups: Sequence[int], is_buffered: bool = True) -> Any:
-        """Without a buffer, each column of a row group is read whole."""
-        texts = {self._columns[at][0] for at in self.decoded if is_text(self.schema.field(at).type)}
+    @cached_property
+    def _strings(self) -> set[int]:
+        return {self._columns[at][0] for at in self.decoded if is_text(self.schema.field(at).type)}
+
+    def _reading(self, groups: Sequence[int], is_buffered: bool = True) -> Callable[[Any], Any]:
+        """Makes a reader for a stream of the file. Without a buffer, each column is read whole."""
+        texts = self._strings
         for stored in map(self._metadata.row_group, groups):
             texts = {column for column in texts if _NO_DICTIONARY.isdisjoint(stored.column(column).encodings)}
-        return pyarrow.parquet.ParquetFile(
-            self._stream,
+        return partial(
+            pyarrow.parquet.ParquetFile,
             metadata=self._metadata,
             buffer_size=is_buffered * (2**16 if self._opened.handle.path else 2**19),
             pre_buffer=False,
             page_checksum_verification=True,
             coerce_int96_timestamp_unit="us",  # Spark's 0001-01-01 and 9999-12-31 overflow as nanoseconds
             read_dictionary=sorted(texts),
-        ).reader
+        )
 
     def _stored(self, fields: Sequence[int]) -> list[int]:
         return [column for at in fields for column in self._columns[at]]
@@ -132,7 +140,25 @@ class ParquetPart(TablePart):
             cut = cuts[-1]
             cut["groups"][1], cut["span"][1], cut["rows"] = group + 1, stop, cut["rows"] + stored.num_rows
             first_row, size = first_row + stored.num_rows, size + stored.total_byte_size
-        return cuts
+        if len(cuts) >= limits.FEW_PIECES:
+            return cuts
+        return [
+            cut | self._slicing(cut["groups"][0]) if cut["groups"][1] - cut["groups"][0] == 1 else cut
+            for cut in cuts
+        ]
+
+    def _slicing(self, group: int) -> Cut:
+        """What `Piece.slices` needs to know of a row group, if slices would pay."""
+        stored = self._metadata.row_group(group)
+        size, rows, texts = stored.total_byte_size, stored.num_rows, map(stored.column, self._strings)
+        # Each slice goes through its levels anew, which takes hundreds of times as long as decoding them.
+        levels = sum(c.data_page_offset - c.dictionary_page_offset for c in texts if c.dictionary_page_offset)
+        if not rows or not self.decoded or 200 * levels > size:
+            return {}
+        step, fitting, _ = self._pace([group], size, rows)
+        most_bytes = limits.PIECE_BYTES * (16 if self._spills(size) else 4)
+        blocks = min(fitting, most_bytes // max(8 * len(self.names), size // rows)) // step
+        return {"slices": {"rows": rows, "block_rows": step, "most_blocks": blocks}} if blocks else {}
 
     def first_batches(self) -> Iterator[list[Any]]:
         with self._whole():
@@ -140,21 +166,31 @@ class ParquetPart(TablePart):
                 yield from self._side_by_side([group], min(1024, self._rows_that_fit([group])))
 
     def batches(self) -> Iterator[list[Any]]:
-        width = len(self.decoded)
-        is_flat = not any(self.schema.field(at).type.num_fields for at in self.decoded)
+        cut = self._opened.cut or {}
         with self._whole():
             for groups, size, rows in self._runs():
+                step, fitting, by_column = self._pace(groups, size, rows)
+                if "skip" in cut:
+                    yield from self._slice(cut, groups[0], step)
+                    continue
                 if size <= ROW_GROUP_BYTES:
                     self._opened.handle.prefetch(self._span(groups[0])[0], self._span(groups[-1])[1])
-                fitting = self._rows_that_fit(groups)
-                step = min(fitting, block_rows(width, size // max(1, rows)))
-                if is_flat and fitting >= rows >= _LONG_COLUMN and max(size, 8 * rows * width) <= _HELD_BYTES:
+                if by_column:
                     yield self._batch(self._by_column(groups), rows)
-                elif size > ROW_GROUP_BYTES and width > COLUMNS_AT_ONCE:
-                    strips = self._through_disk(groups, step)
-                    yield from (self._batch(columns, len(columns[0])) for columns in strips)
+                elif self._spills(size):
+                    sliced = self._sliced(groups, several := step * min(8, fitting // step))
+                    for number in range(-(-rows // several)):
+                        yield from self._batches_of(sliced.take(number, self._opened.handle), step)
                 else:
                     yield from self._side_by_side(groups, step)
+
+    def _pace(self, groups: list[int], size: int, rows: int) -> tuple[int, int, bool]:
+        """The rows of a block, the most that may be decoded at once, and whether all may be."""
+        width, fitting = len(self.decoded), self._rows_that_fit(groups)
+        is_flat = not any(self.schema.field(at).type.num_fields for at in self.decoded)
+        if is_flat and fitting >= rows >= _LONG_COLUMN and max(size, 8 * rows * width) <= _HELD_BYTES:
+            return block_rows(len(self.names)), fitting, True
+        return min(fitting, block_rows(width, size // max(1, rows))), fitting, False
 
     def _rows_that_fit(self, groups: Sequence[int]) -> int:
         """How many may be decoded at once, however the long values lie among them. Checks the limits."""
@@ -188,13 +224,13 @@ class ParquetPart(TablePart):
         return int(most)
 
     def _side_by_side(self, groups: list[int], rows: int) -> Iterator[list[Any]]:
-        file = self._file(groups)
+        file = self._reading(groups)(self._stream).reader
         for batch in file.iter_batches(rows, groups, self._stored(self.decoded), use_threads=False):
             yield self._batch(batch.columns, batch.num_rows)
 
     def _by_column(self, groups: list[int]) -> list[Any]:
         """Twice as fast as all columns side by side, whose pages push each other out of the cache."""
-        file = self._file(groups, is_buffered=False)
+        file = self._reading(groups, is_buffered=False)(self._stream).reader
         columns = (
             file.read_row_groups(groups, self._stored([at]), use_threads=False)[0] for at in self.decoded
         )
@@ -211,33 +247,40 @@ class ParquetPart(TablePart):
                 yield groups, size, rows
                 groups, size, rows = [], 0, 0
 
-    def _through_disk(self, groups: list[int], rows: int) -> Iterator[list[Any]]:
-        """Decode a strip of columns at a time, then read the strips back side by side."""
-        file = self._file(groups)
-        with self._opened.temporary() as disk:
+    def _slice(self, cut: Cut, group: int, step: int) -> Iterator[list[Any]]:
+        """Other pieces that are opened through the same storage have the other slices."""
+        key, rows = (self._opened.source, cut["version"], group), cut["slice_rows"]
+        with _SHARING:
+            shared = _SHARED.setdefault(self._opened.storage, {})
+            sliced = shared[key] = shared.get(key) or self._sliced([group], rows)
+            for old in list(shared)[:-_SHARED_GROUPS]:
+                del shared[old]
+        table = sliced.take(cut["skip"] // rows, self._opened.handle)
+        if sliced.taken * rows >= self._metadata.row_group(group).num_rows:
+            with _SHARING:
+                shared.pop(key, None)
+        return self._batches_of(table, step)
 
-            def read_back(extents: list[tuple[int, int]]) -> Iterator[Any]:
-                for offset, size in extents:
-                    yield from pa.ipc.open_stream(os.pread(disk.fileno(), size, offset))
+    def _sliced(self, groups: list[int], rows: int) -> SlicedGroup:
+        spills = self._spills(sum(self._metadata.row_group(group).total_byte_size for group in groups))
+        # A column decodes fastest while its dictionary stays in the processor's cache.
+        at_once = max(rows, min(_PAGE_VALUES, self._rows_that_fit(groups))) // rows * rows if spills else rows
 
-            strips = []
-            for start in range(0, len(self.decoded), COLUMNS_AT_ONCE):
-                chosen, extents = self._stored(self.decoded[start : start + COLUMNS_AT_ONCE]), []
-                for strip in file.iter_batches(rows, groups, chosen, use_threads=False):
-                    offset = disk.tell()
-                    with pa.ipc.new_stream(disk, strip.schema) as writer:
-                        writer.write_batch(strip)
-                    extents.append((offset, disk.tell() - offset))
-                strips.append(read_back(extents))
-            disk.flush()
-            # pyarrow may cut the strips at different rows.
-            heads: list[Any] = [next(strip, None) for strip in strips]
-            while common := min(0 if head is None else head.num_rows for head in heads):
-                yield [column for head in heads for column in head.slice(0, common).columns]
-                heads = [
-                    head.slice(common) if head.num_rows > common else next(strip, None)
-                    for head, strip in zip(heads, strips, strict=True)
-                ]
+        reading, columns = self._reading(groups), self._columns
+
+        def decode(
+            stream: Any, fields: Sequence[int]
+        ) -> Any:  # without `self`, or the storage would never go
+            stored = [column for at in fields for column in columns[at]]
+            return reading(stream).reader.iter_batches(at_once, groups, stored, use_threads=False)
+
+        return SlicedGroup(self._opened, self.decoded, decode, rows, spills)
+
+    def _spills(self, size: int) -> bool:
+        return size > ROW_GROUP_BYTES and len(self.decoded) > MOST_OPEN_COLUMNS
+
+    def _batches_of(self, table: Any, step: int) -> Iterator[list[Any]]:
+        return (self._batch(batch.columns, batch.num_rows) for batch in table.to_batches(step))
 
 
 open_part = ParquetPart

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,21 @@ class Piece:
     def continues(self) -> bool:
         """Whether it begins inside a row group."""
         return bool(self.cut and self.cut.get("skip"))
+
+    def slices(self, wanted: int) -> list["Piece"]:
+        """A row group in about so many pieces of whole blocks. Any other piece stays as it is."""
+        if wanted < 2 or not (cut := self.cut) or not (group := cut.get("slices")):
+            return [self]
+        rows, block = group["rows"], group["block_rows"]
+        if (step := block * min(-(-rows // (block * wanted)), group["most_blocks"])) >= rows:
+            return [self]
+        shared = {"groups": cut["groups"], "slice_rows": step, "version": self.file.version}
+        slices = []
+        for skip in range(0, rows, step):
+            span = [cut["span"][0] + self.bytes * row // rows for row in (skip, min(skip + step, rows))]
+            own = {"skip": skip, "first_row": cut["first_row"] + skip, "span": span}
+            slices.append(replace(self, cut=shared | own))
+        return slices
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -89,6 +89,7 @@ class Source:
         with ThreadPoolExecutor(_FOOTERS_AT_ONCE) as pool:
             cuts = dict(zip(map(id, large), pool.map(partial(self._cut, header), large), strict=True))
         pieces = [piece for file in files for piece in cuts.get(id(file), [file])]
+        pieces = [each for piece in pieces for each in piece.slices(limits.FEW_PIECES // len(pieces))]
         return Manifest(header, pieces, len(files), self.shareable, self.notes)
 
     def _cut(self, header: Header, piece: Piece) -> list[Piece]:
@@ -98,7 +99,7 @@ class Source:
             suppress(InputError),
             open_file(piece, expected, header, self.options, self.storage, self.scratch) as (name, part),
         ):
-            if len(cuts := part.cuts()) > 1:
+            if len(cuts := part.cuts()) > 1 or any("slices" in cut for cut in cuts):
                 return [replace(piece, format=name, cut=cut) for cut in cuts]
         return [piece]
 

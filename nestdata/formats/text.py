@@ -15,6 +15,7 @@ from nestdata.formats.compression import DAMAGE, unpacker
 from nestdata.formats.storage import Handle
 
 _HEAD_CHARACTERS = 2**18
+_TAIL_BYTES = 2**16
 _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -154,8 +155,13 @@ class TextFile:
         return position
 
     def _of_span(self, size: int, start: int, stop: int) -> Iterator[bytes]:
-        for offset in range(start, stop, size):
-            yield self._handle.read_at(offset, min(size, stop - offset))
+        """A local file is read up to a line's end each time, which saves copying the blocks to join them."""
+        for end in [*range(start + size, stop, size), stop] if start < stop else ():
+            tail = min(_TAIL_BYTES, end - start) if self._handle.path and end < stop else 0
+            if tail and (at := self._handle.read_at(end - tail, tail).rfind(b"\n")) >= 0:
+                end -= tail - at - 1
+            yield self._handle.read_at(start, end - start)
+            start = end
 
     def _raw_lines(self, size: int, first_line: int) -> Generator[tuple[int, bytes], None, None]:
         offset, skip, blocks = 0, first_line - 1, self._converted(size)
@@ -185,7 +191,7 @@ class TextFile:
                         f"{limits.MAX_LINE_CHARACTERS:,} characters; the file must have one row on each line"
                     )
             if end:
-                yield b"".join([*rest, memoryview(block)[:end]])
+                yield b"".join([*rest, memoryview(block)[:end]]) if length or end < len(block) else block
                 offset, rest, length = offset + length + end, [], 0
             rest.append(block[end:])
             length += len(block) - end

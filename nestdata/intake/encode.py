@@ -57,6 +57,9 @@ class EncodePass(Pass[EncodedPiece]):
                 extents.append(reader.spool.parsed.revise(parsed.stored[at].extent, segments))
             elif reader.spool:
                 extents.append(reader.spool.final.append(segments))
+        if reader.spool and not self._keeps_shape and not self.split.schema.options.validation_fraction:
+            for stored in parsed.stored:
+                reader.spool.parsed.release(stored.extent)
         if row != sum(placed.trained_before) + placed.rows:
             raise MisfitError("another number of rows than the scan found")
         return EncodedPiece(summary, extents)

@@ -1,5 +1,6 @@
 """The `nestgrad` program: finds the command, and turns errors into one line and an exit code."""
 
+import gc
 import importlib
 import logging
 import os
@@ -136,4 +137,7 @@ def run(arguments: list[str] | None = None) -> Ending:
 
 
 def main(arguments: list[str] | None = None) -> NoReturn:
-    sys.exit(run(arguments).exit_code)
+    gc.set_threshold(50_000)  # imports and wide tables make many objects, and hardly any garbage
+    code = run(arguments).exit_code
+    gc.freeze()  # spares the interpreter's last search for garbage
+    sys.exit(code)

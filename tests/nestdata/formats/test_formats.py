@@ -202,7 +202,7 @@ def test_wide_parquet_read_in_strips_is_the_same(tmp_path, small_blocks, monkeyp
     columns["kind"] = pa.array(["a", None, "b"] * 400).dictionary_encode()
     content = as_parquet(columns, row_group_size=700)
     direct = load(tmp_path, content)
-    monkeypatch.setattr(parquet, "COLUMNS_AT_ONCE", 2)
+    monkeypatch.setattr(parquet, "MOST_OPEN_COLUMNS", 2)
     monkeypatch.setattr(parquet, "ROW_GROUP_BYTES", 0)
     in_strips = load(tmp_path, content)
     np.testing.assert_array_equal(in_strips.features, direct.features)
