@@ -62,18 +62,6 @@ def buckets_of(spellings: Iterable[str], bits: int) -> NDArray[np.int32]:
     return hashes & np.int32((1 << bits) - 1)
 
 
-def told_apart(files: Iterable[Collection[str]]) -> set[str]:
-    """Of each file's spellings, those of a number that the same file also spells in another way."""
-    apart: set[str] = set()
-    for spellings in files:
-        equals: dict[str, list[str]] = {}
-        for text in spellings:
-            if (plain := plainest(text)) != text:
-                equals.setdefault(plain, [plain] if plain in spellings else []).append(text)
-        apart.update(text for texts in equals.values() if len(texts) > 1 for text in texts)
-    return apart
-
-
 def in_order(levels: Iterable[str]) -> list[str]:
     """By value if all are numbers, and otherwise as text. The missing level comes first."""
     ordered = sorted(levels)
