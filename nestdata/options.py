@@ -52,7 +52,7 @@ def parse_reference(text: str) -> tuple[str, str]:
     column, separator, level = text.partition("=")
     if not (separator and column.strip()):
         raise InputError(f"{option('reference')} must be COLUMN=LEVEL, not {text!r}")
-    return column.strip(), level.strip()
+    return column.strip(), level
 
 
 @dataclass(frozen=True)

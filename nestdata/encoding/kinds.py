@@ -6,7 +6,7 @@ under a guess from the first block; if the evidence then says otherwise, they ar
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 
@@ -19,23 +19,21 @@ from nestdata.encoding.columns import Roles, align, as_argument
 from nestdata.encoding.features import Column, TableEncoding
 from nestdata.encoding.levels import (
     FEW_LEVELS,
-    LevelIndex,
     Vocabulary,
-    in_order,
     nearly_all_differ,
-    told_apart,
 )
 from nestdata.encoding.reader import ColumnReader, Evidence, Kinds, check_levels
 from nestdata.encoding.spelling import (
     NO_WORDS,
     NOT_AVAILABLE,
     is_padded,
-    plainest,
     read_amount,
     resembles_number,
     spelling_of,
     starting_like_numbers,
+    tidy,
 )
+from nestdata.encoding.text_columns import TextColumn
 from nestdata.encoding.times import SECONDS, read_duration
 from nestdata.encoding.values import read_numbers, stray_word
 from nestdata.formats.blocks import Header, Part
@@ -56,37 +54,17 @@ class Verdict:
     """If these are not the kinds that were read, nothing below counts, and the rows must be read again."""
     header: Header
     options: DataOptions
-    levels: list[list[str]] = field(default_factory=list)
-    """For each text column, in the order of their first appearance."""
+    texts: dict[int, TextColumn] = field(default_factory=dict)
+    """By position in the header."""
     notes: list[Note] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
     null_words: list[str] = field(default_factory=list)
-    apart: dict[int, set[str]] = field(default_factory=dict)
-    """By position, as are the next two: equal numbers that stay separate levels."""
-    orders: dict[int, list[str]] = field(default_factory=dict)
-    references: dict[int, str] = field(default_factory=dict)
 
     def text_column(self, at: int, seen: Iterable[str] | None = None) -> Column:
         """`seen` are the spellings in the training rows, if some rows are held out."""
-        name = self.header.names[at]
         if at in self.kinds.hashed:
-            return Column(name, bits=self.options.hash_bits)
-        spellings, apart = self.levels[self.kinds.text.index(at)] if seen is None else seen, self.apart[at]
-        levels = in_order({text if text in apart else plainest(text) for text in spellings})
-        column = Column(name, levels=levels)
-        if self.orders[at]:
-            found = [code for code in LevelIndex(levels).find(self.orders[at]).tolist() if code >= 0]
-            order = list(dict.fromkeys([*([] if levels[0] else [0]), *found, *range(len(levels))]))
-            column = column if order == sorted(order) else replace(column, order=order)
-        if at not in self.references:
-            return column
-        wanted = self.references[at]
-        if (code := int(LevelIndex(levels).find([spelling_of(wanted, ".", self.options.missing)])[0])) < 0:
-            raise InputError(
-                f"{option('reference')}: no training row has the level {quoted(wanted)} in column "
-                f"{quoted(name)}; its levels are {listed(levels, 20)}"
-            )
-        return replace(column, reference=code)
+            return Column(self.header.names[at], bits=self.options.hash_bits)
+        return self.texts[at].column(seen)
 
     def table_encoding(self, columns: Sequence[Column]) -> TableEncoding:
         levels = {level for column in columns for level in column.levels or ()}
@@ -218,13 +196,6 @@ def _merged_levels(header: Header, kinds: Kinds, pieces: Sequence[Evidence]) -> 
     return counts
 
 
-def _spellings_by_file(index: int, pieces: Sequence[Evidence]) -> Iterable[Collection[str]]:
-    files: dict[str, set[str]] = {}
-    for piece in pieces:
-        files.setdefault(piece.source, set()).update(piece.levels[index])
-    return files.values()
-
-
 def decide_kinds(
     header: Header,
     roles: Roles,
@@ -254,25 +225,17 @@ def decide_kinds(
     has_gaps = any("" in levels for levels in counts.values())
     null_words = sorted({word for piece in pieces for word in piece.null_words}) if has_gaps else []
     _check_references(header, roles, kinds)
-    apart, orders = {}, {}
-    for index, at in enumerate(kinds.text):
-        has_points = "." in "".join(counts[at])
-        apart[at] = told_apart(_spellings_by_file(index, pieces)) if has_points else set()
-        orders[at] = list(
-            dict.fromkeys(text for piece in pieces if piece.orders for text in piece.orders[index])
-        )
-    return Verdict(
-        kinds,
-        header,
-        options,
-        [list(levels) for levels in counts.values()],
-        _index_note(header, roles) + _notes(header, texts, units, null_words) + _apart_notes(header, apart),
-        {header.names[at]: unit for at, unit in units.items()},
-        null_words,
-        apart,
-        orders,
-        dict(roles.references),
-    )
+    references = {
+        at: spelling_of(tidy(level), ".", options.missing) for at, level in roles.references.items()
+    }
+    columns = {
+        at: TextColumn.of(header.names[at], index, pieces, list(counts[at]), references.get(at))
+        for index, at in enumerate(kinds.text)
+    }
+    notes = _index_note(header, roles) + _notes(header, texts, units, null_words)
+    notes += [note for column in columns.values() for note in column.notes()]
+    named_units = {header.names[at]: unit for at, unit in units.items()}
+    return Verdict(kinds, header, options, columns, notes, named_units, null_words)
 
 
 def _check_references(header: Header, roles: Roles, kinds: Kinds) -> None:
@@ -281,17 +244,6 @@ def _check_references(header: Header, roles: Roles, kinds: Kinds) -> None:
         raise InputError(
             f"{option('reference')}: {quoted(header.names[numeric[0]])} holds numbers, not levels; {remedy}"
         )
-
-
-def _apart_notes(header: Header, apart: dict[int, set[str]]) -> list[Note]:
-    notes = []
-    for at, spellings in apart.items():
-        if spellings:
-            first = plainest(min(spellings))
-            equals = sorted(text for text in spellings if plainest(text) == first)
-            remark = "are equal numbers, but separate levels; write them alike to make them one"
-            notes.append(warning(f"check {quoted(header.names[at])}: {listed(equals)} {remark}"))
-    return notes
 
 
 def _may_have_strays(piece: Evidence, kinds: Kinds, strays: set[int], texts: dict[int, _Texts]) -> bool:
