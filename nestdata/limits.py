@@ -22,6 +22,8 @@ MAX_WORKBOOK_PART_BYTES = 2**26
 BLOCK_CHARACTERS = 2**22
 BLOCK_CELLS = 2**20
 """These two size the blocks in which text and tables are read, and so set the memory in use."""
+HELD_STREAM_BYTES = 2**26
+"""A longer stream that an estimator is given passes through temporary files."""
 PIECE_BYTES = 2**24
 """A larger file is cut into pieces of about this size, where its format allows."""
 

@@ -40,7 +40,7 @@ def load_arrays(
     most_chunks: int = MOST_CHUNKS,
     clusters: NDArray[np.int32] | None = None,
 ) -> Iterator[Dataset]:
-    """X is dense or sparse, of any real type. With no classes, the labels are quantities."""
+    """X is a matrix of any real type, or StoredRows. With no classes, the labels are quantities."""
     rows, features = X.shape
     height, outputs = theta_shape(features, classes)
     if height * outputs > MAX_PARAMETERS:
@@ -48,10 +48,9 @@ def load_arrays(
             f"{features:,} features and {classes:,} classes make {height * outputs:,} coefficients, "
             f"and the limit is {MAX_PARAMETERS:,}"
         )
-    matrix = np.asarray(X) if isinstance(X, np.ndarray) else X if isinstance(X, CodedMatrix) else X.tocsr()
-    whole = Batch(
-        matrix, np.asarray(labels, np.int32 if classes else np.float64), weights, offsets, folds, clusters
-    )
+    matrix = np.asarray(X) if isinstance(X, np.ndarray) else X.tocsr() if hasattr(X, "tocsr") else X
+    labels = np.asarray(labels, np.int32 if classes else np.float64)
+    others = Batch(np.empty((rows, 0)), labels, weights, offsets, folds, clusters)
     step = max(1, _PIECE_VALUES * rows // max(1, matrix.size))
     neighbours = server.data.neighbours
     new_summary = partial(RowSummary.empty, rows, features, classes, most_chunks)
@@ -62,7 +61,8 @@ def load_arrays(
 
         def store(start: int) -> tuple[Extent, RowSummary]:
             summary = new_summary()
-            segments = segments_of(_canonical(whole.between(start, start + step)), classes)
+            batch = replace(others.between(start, start + step), features=matrix[start : start + step])
+            segments = segments_of(_canonical(batch), classes)
             return files.append(_counted(segments, start, summary, not neighbours)), summary
 
         total, extents = new_summary(), []

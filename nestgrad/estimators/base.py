@@ -198,7 +198,9 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             settings = self._settings()
         # The workers start up while the data is checked.
         with nullcontext(self.cluster) if self.cluster else Cluster(settings.workers) as cluster:
-            rows = self._rows(X, y, sample_weight, offset)
+            X, given = frames.opened(X), (y, sample_weight, offset, groups)
+            y, sample_weight, offset, groups = (frames.vector(X, each) for each in given)
+            rows = self._rows(X, y, sample_weight, offset, [each for each in given if isinstance(each, str)])
             self._label(rows, settings)
             self._split(rows, groups)
             with (
@@ -207,7 +209,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
                 one_blas_thread(),
                 rows.loaded(server) as dataset,
             ):
-                if frames.is_frame(X) and not rows.table:
+                if frames.is_pandas(X) and not rows.table:
                     means = dataset.moments.mean if rows.weights is None else rows.features.mean(axis=0)
                     rows.table = frames.of_numbers(X, means)
                 encoding = Encoding(rows.table, Quantity(settings.family), "y") if rows.table else None
@@ -253,11 +255,16 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             **self._model_settings(),
         )
 
-    def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
+    def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any, named: list[str]) -> Rows:
+        """`named` are the columns of X that have another role than that of a feature."""
         checks = {"accept_sparse": "csr", "ensure_all_finite": False, "y_numeric": self._labels_are_numbers}
-        if learnt := frames.learn(X, frames.level_options(self.hash, self.hash_bits, self.reference)):
-            validate_data(self, X, y, skip_check_array=True)
+        options = replace(frames.level_options(self.hash, self.hash_bits, self.reference), drop=tuple(named))
+        if learnt := frames.learn(X, options):
             table, features = learnt
+            if frames.is_pandas(X):
+                validate_data(self, X, y, skip_check_array=True)
+            else:
+                self.feature_names_in_, self.n_features_in_ = np.array(X.names, object), len(X.names)
             # scikit-learn knows no coded matrix, so it checks y against a column of the same length.
             _, y = check_X_y(np.zeros((features.shape[0], 1)), y, estimator=self, **checks)
         else:
@@ -300,14 +307,16 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         names = self._table.feature_names() if self._table else getattr(self, "feature_names_in_", None)
         return np.array([f"x{k}" for k in range(self.n_features_in_)] if names is None else names, object)
 
+    @python_wording()
     def _scores(self, X: Any, offset: Any) -> Floats:
         """Rows × outputs."""
         check_is_fitted(self, "coef_")
-        features = frames.apply(self._table, X) if self._table else None
-        if features is None:
-            features = validate_data(self, X, accept_sparse="csr", reset=False)
-        scores: Floats = np.asarray(features @ np.atleast_2d(self.coef_).T) + self.intercept_
-        if (offsets := per_row(offset, len(scores), "offset")) is not None:
+        X = frames.opened(X)
+        blocks = frames.apply(self._table, getattr(self, "feature_names_in_", None), self.n_features_in_, X)
+        blocks = blocks or iter([validate_data(self, X, accept_sparse="csr", reset=False)])
+        scores: Floats = np.concatenate([block @ np.atleast_2d(self.coef_).T for block in blocks])
+        scores = scores + self.intercept_
+        if (offsets := per_row(frames.vector(X, offset), len(scores), "offset")) is not None:
             scores += offsets[:, None]
         elif self._has_offset:
             warnings.warn(_OFFSET_IS_MISSING, stacklevel=3)

@@ -12,6 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
+from nestgrad.estimators import frames
 from nestgrad.estimators.base import WANTS_OFFSET, CodedEstimator, Rows, check_weights
 from nestgrad.mainnode.settings import Settings
 from nestgrad.mainnode.statistics.modelling import Fitted
@@ -45,6 +46,8 @@ class CodedClassifier(ClassifierMixin, CodedEstimator):  # type: ignore[misc]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The share of the rows whose class is predicted."""
+        X = frames.opened(X)
+        y, sample_weight, offset = (frames.vector(X, each) for each in (y, sample_weight, offset))
         return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
     def _label(self, rows: Rows, settings: Settings) -> None:

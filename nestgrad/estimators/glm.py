@@ -14,6 +14,7 @@ from nestcore.limits import MAX_FEATURE_VALUE
 from nestcore.losses.base import Family
 from nestcore.losses.families import FAMILIES, make_family
 from nestdata.options import Quantity
+from nestgrad.estimators import frames
 from nestgrad.estimators.base import SHARED_DOCUMENTATION, CodedEstimator, Rows, penalty_name, per_row
 from nestgrad.estimators.null_model import null_loss
 from nestgrad.mainnode.settings import Settings
@@ -72,6 +73,8 @@ class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
 
         For "gaussian" it is R².
         """
+        X = frames.opened(X)
+        y, sample_weight, offset = (frames.vector(X, each) for each in (y, sample_weight, offset))
         scores = self._scores(X, offset)[:, 0]
         labels = _checked_labels(column_or_1d(y, warn=True), self._family)
         check_consistent_length(scores, labels, sample_weight)

@@ -13,8 +13,11 @@ import pyarrow.parquet
 import pytest
 
 from nestcore.errors import InputError
+from nestcore.notes import python_wording
 from nestdata import limits
-from nestdata.frames import apply_encoding, encode_frame, needs_encoding
+from nestdata.encoding.remarks import Remarks
+from nestdata.formats.frame_part import from_pandas
+from nestdata.frames import apply_encoding, encode_frame
 from nestdata.new_rows import NewRows
 from nestdata.options import DataOptions
 from tests.nestdata.reading import dense, load
@@ -76,7 +79,7 @@ WRITERS = {
 def test_every_writer_gives_the_same_model(tmp_path, monkeypatch, seed):
     monkeypatch.setattr(limits, "PIECE_BYTES", 1500)
     frame = random_table(seed)
-    table, expected = encode_frame(frame.drop(columns="label"))
+    table, expected, _ = encode_frame(from_pandas(frame), DataOptions(drop=("label",)))
     expected, classes = dense(expected), sorted(set(frame.label))
     for name, write in WRITERS.items():
         write(frame, path := tmp_path / f"table.{name}")
@@ -102,23 +105,19 @@ def test_a_frame_is_encoded_and_new_frames_are_matched_by_name():
             "nothing": np.nan,
         }
     )
-    table, matrix = encode_frame(frame)
+    table, matrix, _ = encode_frame(from_pandas(frame), DataOptions())
     assert table.feature_names() == [
         *("x", "size=", "size=2", "size=10", "band=(0, 5]", "band=(5, 10]", "mixed=", "mixed=1", "mixed=a")
     ]
     assert matrix.toarray()[1].tolist() == [2, 0, 1, 0, 1, 0, 0, 1, 0]
     new = pd.DataFrame({"mixed": ["new"], "band": ["(5, 10]"], "size": [10.0], "x": [None]})
-    assert apply_encoding(table, new)[0].toarray().tolist() == [[2, 0, 0, 1, 0, 1, 0, 0, 0]]
+    (matrix,) = apply_encoding(table, from_pandas(new), list(new), Remarks())
+    assert matrix.toarray().tolist() == [[2, 0, 0, 1, 0, 1, 0, 0, 0]]
     with pytest.raises(InputError, match="lacks 'x'"):
-        apply_encoding(table, new.drop(columns="x"))
-    assert [needs_encoding(each) for each in (frame[["x"]], frame[["x"]].dropna(), matrix)] == [
-        True,
-        False,
-        False,
-    ]
+        next(apply_encoding(table, from_pandas(new.iloc[:, :3]), list(new)[:3], Remarks()))
 
 
 def test_advice_about_a_frame_names_no_option():
-    with pytest.raises(InputError, match=r"looks like an ID.*make it a category") as caught:
-        encode_frame(pd.DataFrame({"who": [f"user {row}" for row in range(30)]}))
+    with python_wording(), pytest.raises(InputError, match=r"looks like an ID.*make it a category") as caught:
+        encode_frame(from_pandas(pd.DataFrame({"who": [f"user {row}" for row in range(30)]})), DataOptions())
     assert "--" not in str(caught.value)
