@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 from importlib import resources
+from itertools import islice
 from pathlib import Path
 
 import jinja2
@@ -17,7 +18,7 @@ from nestdata.model import load_model
 from nestgrad.analysis.comparison import Comparison, can_compare, compare
 from nestgrad.analysis.fit import fit_delays
 from nestgrad.analysis.latency import RoundTime
-from nestgrad.report import activity, canvas, charts, quality, tables, text, timeline
+from nestgrad.report import activity, canvas, charts, effects, quality, tables, text, timeline
 from nestgrad.report.charts import Shown
 
 _CLASSES = 20
@@ -98,6 +99,8 @@ def _details(one: Shown) -> dict[str, object]:
     coefficients = quality.largest_coefficients(model) if model else []
     tuning, curves = run.outcome and run.outcome.tuning, run.outcome and run.outcome.validation_curves
     with_errors = any(coefficient.error is not None for coefficient in coefficients)
+    found = effects.term_effects(model, effects.stored_covariances(run)) if model else ()
+    terms = list(islice(found, effects.MOST_TERMS + 1))
     return {
         "shown": one,
         "parts": tables.parts(run),
@@ -107,6 +110,8 @@ def _details(one: Shown) -> dict[str, object]:
         "model": model,
         "coefficients": coefficients,
         "intervals": with_errors and _svg(quality.draw_intervals(coefficients)),
+        "effects": [(one.term, _svg(effects.draw_effect(one))) for one in terms[: effects.MOST_TERMS]],
+        "has_more_effects": len(terms) > effects.MOST_TERMS,
         "error_notes": tables.error_notes(run),
         "tuning": tuning and _svg(quality.draw_tuning(tuning)),
         "validation": curves and _svg(quality.draw_validation(curves)),

@@ -69,19 +69,27 @@ def draw_tuning(tuning: Tuning) -> Figure:
     axes = figure.subplots()
     # No penalty has no place on a logarithmic axis, so it stands one step beyond the others.
     places = np.log10(np.maximum(tuning.Cs, 1e-300))
-    finite = places[np.isfinite(places)]
+    finite = np.unique(places[np.isfinite(places)])
     step = np.ptp(finite) / (len(finite) - 1) if len(finite) > 1 else 1
     places[np.isinf(places)] = (finite.max() if len(finite) else 0) + step
     scores = np.array(tuning.scores)
-    folds = axes.plot(places, tuning.fold_scores, color=canvas.GREY, linewidth=0.7, alpha=0.6)
+    given = np.array(tuning.l1_ratios or np.zeros(len(places)))
+    ratios = {ratio: np.flatnonzero(given == ratio) for ratio in np.unique(given).tolist()}
+    for own in ratios.values():
+        by_fold = np.array(tuning.fold_scores)[own]
+        folds = axes.plot(places[own], by_fold, color=canvas.GREY, linewidth=0.7, alpha=0.6)
     folds[0].set_label(f"each of {tuning.folds} folds")
-    axes.plot(places, scores, "-o", color=canvas.BLUE, markersize=5, label="their mean")
+    for (ratio, own), colour in zip(ratios.items(), cycle(canvas.PALETTE)):
+        label = f"their mean at L1 ratio {ratio:g}" if len(ratios) > 1 else "their mean"
+        axes.plot(places[own], scores[own], "-o", color=colour, markersize=5, label=label)
     if short := [index for index, converged in enumerate(tuning.converged[: len(places)]) if not converged]:
         axes.plot(places[short], scores[short], "X", color=canvas.RED, markersize=8, label="not converged")
     chosen, label = np.equal(tuning.Cs, tuning.best_C), f"chosen: C = {tuning.best_C:.4g}"
+    chosen &= len(ratios) == 1 or given == tuning.best_l1_ratio
     axes.plot(places[chosen], scores[chosen], "o", ms=13, mfc="none", color=canvas.INK, label=label)
-    every = math.ceil(len(places) / _MOST_TICKS)
-    axes.set_xticks(places[::every], [f"{C:.3g}" for C in tuning.Cs[::every]])
+    ticks = np.unique(places, return_index=True)[1]
+    ticks = ticks[:: math.ceil(len(ticks) / _MOST_TICKS)]
+    axes.set_xticks(places[ticks], [f"{tuning.Cs[at]:.3g}" for at in ticks])
     axes.set(xlabel="C", ylabel=f"held-out {printable(tuning.metric).replace('_', ' ')}")
     figure.legend(loc="outside lower center", ncols=4)
     return figure

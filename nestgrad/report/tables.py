@@ -38,6 +38,8 @@ def summary(runs: Sequence[Run]) -> dict[str, list[str]]:
         "Outcome": _verdict,
         "Warnings": final(lambda outcome: "; ".join(outcome.warnings)),
         "Chosen C": final(lambda outcome: f"{outcome.tuning.best_C:.4g}" if outcome.tuning else ""),
+        "Chosen L1 ratio": final(_chosen_ratio),
+        "Estimated": final(_estimated),
         "Objective": lambda run: text.number((run.outcome or run.rounds[-1]).objective, 8),
         "Log loss": final(lambda outcome: text.number(outcome.log_loss, 6)),
         "Mean deviance": final(lambda outcome: text.number(outcome.deviance, 6)),
@@ -54,6 +56,18 @@ def summary(runs: Sequence[Run]) -> dict[str, list[str]]:
     }
     cells = {name: [cell(run) for run in runs] for name, cell in rows.items()}
     return {name: row for name, row in cells.items() if any(row)}
+
+
+def _chosen_ratio(outcome: Outcome) -> str:
+    tuning = outcome.tuning
+    return text.number(tuning.best_l1_ratio, 4) if tuning and len(set(tuning.l1_ratios or ())) > 1 else ""
+
+
+def _estimated(outcome: Outcome) -> str:
+    if not (found := outcome.estimated):
+        return ""
+    error = text.number(found.get("error"), 3)
+    return f"{found.get('name')} = {text.number(found.get('value'), 6)}" + (error and f" ± {error}")
 
 
 def _round_time(run: Run, statistic: Callable[[list[float]], float]) -> str:

@@ -14,9 +14,12 @@ _QUERY_NAMES = {
     "centred": "gradient",
     "hessian": "Hessian",
     "sampled_hessian": "sampled Hessian",
+    "coarse": "coarse Hessian",
+    "folds_hessian": "Hessians of the folds",
     "diagonal": "Hessian diagonal",
     "product": "Hessian product",
-    "information": "standard errors",
+    **dict.fromkeys(("information", "sandwich", "clusters"), "standard errors"),
+    "parameter": "theta",
 }
 
 
