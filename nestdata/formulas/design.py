@@ -96,9 +96,9 @@ class Block:
             )
         return products
 
-    def cell_names(self) -> list[tuple[str, ...]]:
+    def cell_names(self, cells: slice = slice(None)) -> list[tuple[str, ...]]:
         """For each cell, its level of each category."""
-        codes = cell_codes(self.cells, self.sizes) if self.sizes else ()
+        codes = cell_codes(self.cells[cells], self.sizes) if self.sizes else ()
         pairs = zip(self.categories, codes, strict=True)
         levels = [[category.levels.names[code] for code in own.tolist()] for category, own in pairs]
         return list(zip(*levels, strict=True)) or [()]
@@ -144,6 +144,12 @@ class Design:
         """The features of each column of codes."""
         coded = [(len(block.cells), span) for block, span in self.spans if block.categories]
         return [range(start, start + count) for count, span in coded for start in span[::count]]
+
+    @property
+    def curve_spans(self) -> list[range]:
+        """For each curve of several columns, its features in each cell."""
+        wide = [(len(block.cells), span) for block, span in self.spans if len(span) > len(block.cells)]
+        return [span[cell::count] for count, span in wide for cell in range(count)]
 
     @property
     def cells_per_row(self) -> int:

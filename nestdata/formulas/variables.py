@@ -28,6 +28,19 @@ class Levels:
     """The positions of the levels as their file declares them, if that is another order."""
 
 
+@dataclass(frozen=True)
+class Buckets(Sequence[str]):
+    """The names of a hashed column's levels, of which there may be millions."""
+
+    size: int
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, bucket: Any) -> Any:
+        return f"#{range(self.size)[bucket]}"
+
+
 @dataclass(frozen=True, eq=False)
 class Curve:
     """One or more columns of numbers."""
