@@ -115,9 +115,16 @@ class Fitted:
             "tuning": self.path and _record(self.path, "log_loss" if has_classes else "deviance"),
             "estimated": self.estimate
             and {key: getattr(self.estimate, key) for key in ("name", "value", "error")},
-            "standard_errors": self.inference
-            and tabulate(self.inference, encoding.features, encoding.classes, encoding.inputs.declared_order),
+            "standard_errors": self.inference and _errors_record(self.inference, encoding),
         }
+
+
+def _errors_record(inference: Inference, encoding: Encoding) -> dict[str, Any]:
+    record = tabulate(inference, encoding.features, encoding.classes, encoding.inputs.declared_order)
+    if design := encoding.inputs.design:  # the report needs these for the band around a spline
+        roots = [(span[0], inference.covariance_root[span].swapaxes(0, 1)) for span in design.curve_spans]
+        record["curve_covariances"] = {str(first): (root @ root.mT).tolist() for first, root in roots}
+    return record
 
 
 def _split(theta: Floats) -> tuple[Floats, Floats]:

@@ -20,7 +20,7 @@ from nestdata.encoding.spelling import plainest, starting_like_numbers
 from nestdata.encoding.times import SECONDS, is_time
 from nestdata.formulas.design import Design
 from nestdata.formulas.expressions import Columns
-from nestdata.formulas.variables import Levels
+from nestdata.formulas.variables import Buckets, Levels
 from nestdata.options import Quantity
 
 REVISION = 3
@@ -109,7 +109,7 @@ class TableEncoding:
         return {
             column.name: Levels(column.levels, column.reference_code, column.order)
             if column.levels
-            else Levels([f"#{bucket}" for bucket in range(column.width)])
+            else Levels(Buckets(column.width))
             for column, _ in self.text_spans
         }
 
