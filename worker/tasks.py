@@ -47,6 +47,7 @@ class TaskLoop:
         self._grant, self._tasks, self._faults, self._main_abilities = grant, tasks, faults, main_abilities
         self._tasks_per_shard = grant.groups_per_shard or 1
         self._own = grant.own if grant.groups_per_shard else 1
+        self._injects = faults != Faults()
         self._attempt = -1
         self._assign = m.Assign(-1, None)
         self._silent = True
@@ -58,7 +59,7 @@ class TaskLoop:
     def _clear(self) -> None:
         numbers = list(self._grant.tasks)
         self._queue = numbers[: self._own] if self._grant.groups_per_shard else numbers
-        self._limit = len(self._queue)
+        self._limit, self._flag = len(self._queue), m.Progress(self._assign.round)
         self._flagged = self._begun = 0
         self._skipped: set[int] = set()
         self._partials: dict[int, Floats] = {}
@@ -77,7 +78,7 @@ class TaskLoop:
             return -math.inf
         if self._silent or self._flagged >= self._limit:
             return math.inf
-        if self._is_needless() or self._running:
+        if self._running or self._is_needless():
             return -math.inf
         if self._queue[self._flagged] not in self._tasks:
             return math.inf
@@ -141,23 +142,25 @@ class TaskLoop:
                 partial = partial * rng.uniform(1 - self._error, 1 + self._error, len(partial))
             self._partials[self._queue[self._flagged]] = partial
         self._flagged, self._running, self._start_at = self._flagged + 1, None, None
-        return [m.Progress(self._assign.round), *self._answers()]
+        return [self._flag, *self._answers()] if self._requests else [self._flag]
 
     def _is_needless(self) -> bool:
         return self._flagged in self._skipped or self._queue[self._flagged] in self._partials
 
     def _compute(self, now: float) -> Floats | None:
         if self._running is None:
-            if self._start_at is None:
-                # Timers fire late; taking that off the next delay keeps it from adding up over the tasks.
-                self._start_at = max(now, self._not_before) + max(
-                    0.0, self._next_delay_s() - self._overslept_s
-                )
-            if now < self._start_at:
+            if self._injects and not self._delay_is_over(now):
                 return None
-            self._overslept_s = now - self._start_at
             self._running = self._tasks[self._queue[self._flagged]](self._assign)
         return next(self._running)
+
+    def _delay_is_over(self, now: float) -> bool:
+        if self._start_at is None:
+            # Timers fire late; taking that off the next delay keeps it from adding up over the tasks.
+            self._start_at = max(now, self._not_before) + max(0.0, self._next_delay_s() - self._overslept_s)
+        if now >= self._start_at:
+            self._overslept_s = now - self._start_at
+        return now >= self._start_at
 
     def _next_delay_s(self) -> float:
         """A shard's delay is spread evenly over a shard's worth of groups."""
@@ -176,6 +179,9 @@ class TaskLoop:
             if not grant.signals:
                 self._requests[m.Terminate(order.round, self._limit)] = False
         elif not (order.round == self._assign.round and order.attempt > self._attempt and self._silent):
+            return
+        if not self._injects:
+            self._attempt, self._silent = order.attempt, False
             return
         shards = math.ceil(len(grant.tasks) / self._tasks_per_shard)
         draw = self._faults.draw(grant.seed, grant.slot, order.round, order.attempt, shards)

@@ -72,7 +72,7 @@ class RingRound(Round):
                 slot.asked[request] = now
         if not slot.suspect:
             self._counts[index] = slot.flags
-        return self._advance(now)
+        return [] if self._plan else self._advance(now)
 
     def _answered(self, index: int, request: Terminate, vector: Floats | None, now: float) -> Orders:
         slot, held = self.slots[index], self._results[request.plain]

@@ -166,7 +166,8 @@ class Round(ABC):
         slot = self._present[index]
         if not slot.flags:
             self._slowest_flag_s = max(self._slowest_flag_s, now - slot.issued_at)
-        self._longest_task_s = max(self._longest_task_s, now - slot.quiet_since)
+        if now - slot.quiet_since > self._longest_task_s:
+            self._longest_task_s = now - slot.quiet_since
         self._spoke(index, slot, now)
         return self._flagged(index, slot, now)
 
