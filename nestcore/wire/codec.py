@@ -110,45 +110,56 @@ def decode_order(data: bytes, apart: Floats | None = None) -> m.Order:
 
 
 def encode_reports(reports: Iterable[m.Report]) -> bytes:
+    # Protobuf merges messages that follow one another, so a round's flags need to be encoded only once.
+    return b"".join(
+        [_flag(one.round) if isinstance(one, m.Progress) else _encode_report(one) for one in reports]
+    )
+
+
+@functools.lru_cache(maxsize=1)
+def _flag(round_number: int) -> bytes:
+    return _encode_report(m.Progress(round_number))
+
+
+def _encode_report(report: m.Report) -> bytes:
     frame = pb.SessionRequest()
-    for report in reports:
-        entry = frame.reports.add()
-        match report:
-            case m.Progress():
-                entry.progress.round, entry.progress.done = report.round, True
-            case m.Result():
-                body = entry.result
-                body.round, body.tasks, body.plain = report.round, report.tasks, report.plain
-                body.attempt = report.attempt
-                if report.groups:
-                    body.groups.extend(report.groups)
-                    body.perturbed = report.perturbed
-                if report.vector is None:
-                    body.overflow = True
-                else:
-                    _pack(report.vector, body.vector)
-                if report.total:
-                    body.start, body.total = report.start, report.total
-            case m.Ready():
-                entry.ready.lease, entry.ready.partial = report.grant_id, report.loaded is not None
-                entry.ready.loaded.extend(report.loaded or ())
-            case m.Failure():
-                failure = entry.failure
-                failure.cause, failure.lease, failure.round = (
-                    _CAUSES[report.cause],
-                    report.grant_id,
-                    report.round,
-                )
-                failure.text = report.text.encode(errors="backslashreplace").decode()
-            case m.Keepalive():
-                entry.keepalive.SetInParent()
-            case m.Join():
-                join = entry.join
-                join.identity, join.name, join.returning = report.identity, report.name, report.returning
-                join.protocol_version, join.zone = report.protocol_version, report.zone
-                join.version, join.machine = report.version, report.machine
-                join.held_digests.extend(sorted(report.held_digests))
-                join.abilities.extend(sorted(report.abilities))
+    entry = frame.reports.add()
+    match report:
+        case m.Progress():
+            entry.progress.round, entry.progress.done = report.round, True
+        case m.Result():
+            body = entry.result
+            body.round, body.tasks, body.plain = report.round, report.tasks, report.plain
+            body.attempt = report.attempt
+            if report.groups:
+                body.groups.extend(report.groups)
+                body.perturbed = report.perturbed
+            if report.vector is None:
+                body.overflow = True
+            else:
+                _pack(report.vector, body.vector)
+            if report.total:
+                body.start, body.total = report.start, report.total
+        case m.Ready():
+            entry.ready.lease, entry.ready.partial = report.grant_id, report.loaded is not None
+            entry.ready.loaded.extend(report.loaded or ())
+        case m.Failure():
+            failure = entry.failure
+            failure.cause, failure.lease, failure.round = (
+                _CAUSES[report.cause],
+                report.grant_id,
+                report.round,
+            )
+            failure.text = report.text.encode(errors="backslashreplace").decode()
+        case m.Keepalive():
+            entry.keepalive.SetInParent()
+        case m.Join():
+            join = entry.join
+            join.identity, join.name, join.returning = report.identity, report.name, report.returning
+            join.protocol_version, join.zone = report.protocol_version, report.zone
+            join.version, join.machine = report.version, report.machine
+            join.held_digests.extend(sorted(report.held_digests))
+            join.abilities.extend(sorted(report.abilities))
     return frame.SerializeToString()
 
 
