@@ -56,7 +56,7 @@ class _Running:
     packed: bytes
     pieces: "Sequence[PlacedPiece]"
     work: WorkQueue
-    results: queue.SimpleQueue[tuple[int, Any] | None] = field(default_factory=queue.SimpleQueue)
+    results: queue.SimpleQueue[tuple[int, Any, str] | None] = field(default_factory=queue.SimpleQueue)
     """None follows the last."""
     fault: InputError | None = None
 
@@ -77,12 +77,12 @@ class Dispatcher:
     def map(
         self,
         scan_pass: "Pass[Result]",
-        pieces: "Sequence[PlacedPiece]",
         workers: int,
         patience_s: float,
         waiting: Callable[[], None],
-    ) -> "Iterator[tuple[int, Result]]":
-        """Results as they come, and then the first fault in the order of the pieces, if there is one.
+        pieces: "Sequence[PlacedPiece]",
+    ) -> "Iterator[tuple[int, Result, str]]":
+        """Results as they come, each with its worker's name, and then any fault of the earliest piece.
 
         Raises NoReadersError when all `workers` have failed, or none could help for `patience_s`.
         """
@@ -188,7 +188,7 @@ def _settle(running: _Running, at: int, report: Any, reader: _Reader, took_s: fl
             log.warning("%s takes no further part in this pass: %s", reader.name, reader.obstacle)
         else:
             if running.work.finished(at, took_s):
-                running.results.put((at, result))
+                running.results.put((at, result, reader.name))
     if running.work.is_done:
         running.results.put(None)
 

@@ -3,11 +3,15 @@
 import contextlib
 import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from nestcore.batch import Floats
 from nestcore.errors import InputError, ProtocolError, RunError, TemporaryError
 from nestcore.notes import Note
 from nestcore.wire.data_codec import SCAN_FORMAT, pack, unpack
@@ -65,9 +69,9 @@ class LoadedFiles:
         """What spares a later main node the scan, where the workers read."""
         return None if self._data.extents else _SCAN_MARK + pack(self._data.scan)
 
-    def validate(self, model: Model, by_workers: bool = True) -> dict[str, Any] | None:
-        """The keys "validation" and "validation_curves" of the summary."""
-        totals = self._data.score(model, by_workers)
+    def validate(self, model: Model, confirm: bool = False) -> dict[str, Any] | None:
+        """The keys "validation" and "validation_curves" of the summary. `confirm` trusts no one worker."""
+        totals = self._data.score(model, confirm)
         return totals.summary() if totals else None
 
 
@@ -132,6 +136,17 @@ def _dataset(data: TrainingData, read_by: str, workers: int) -> Dataset:
     return Dataset(scan.summary, data.read, directions, is_plain, derived, source, clusters)
 
 
+def _confirmed(
+    twice: Iterator[tuple[int, Any, object]], pieces: int, figures: Callable[[Any], Floats]
+) -> Iterator[tuple[int, Any]]:
+    """The results on which two workers agree. The executor has the main node work out the others."""
+    firsts: dict[int, tuple[object, Floats]] = {}
+    for at, result, worker in twice:
+        first_worker, first = firsts.setdefault(at % pieces, (worker, own := figures(result)))
+        if first_worker != worker and np.allclose(first, own, rtol=1e-9, atol=0):
+            yield at % pieces, result
+
+
 @dataclass
 class _Readers:
     """Chooses who reads the training data. The validation file follows that choice where it can."""
@@ -177,8 +192,12 @@ class _Readers:
         # A trained model must not be lost for want of a worker to score it.
         insists = self.read_by == "workers" and not isinstance(scan_pass, ScorePass)
         patience_s = self.wait_timeout_s if insists else BRIEF_PATIENCE_S
+        run = partial(self.service.dispatcher.map, scan_pass, self.workers, patience_s, self._waiting)
         try:
-            yield from self.service.dispatcher.map(scan_pass, pieces, self.workers, patience_s, self._waiting)
+            if isinstance(scan_pass, ScorePass) and scan_pass.confirm:
+                yield from _confirmed(run([*pieces, *pieces]), len(pieces), scan_pass.figures)
+            else:
+                yield from ((at, result) for at, result, _ in run(pieces))
         except NoReadersError as error:
             if insists or not isinstance(scan_pass, CheckPass | ScorePass):
                 raise

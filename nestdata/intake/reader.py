@@ -56,6 +56,8 @@ class PieceReader:
         memory. `advanced` hears of the rows of every block that is parsed, and may raise to stop."""
         self.open, self.spool, self.advanced = opener, spool, advanced
         self.most_in_memory = 1
+        self.checked: dict[int, list[Stored]] = {}
+        """The encoded rows of a validation file's pieces."""
         self._cache: dict[tuple[str, int], ParsedPiece] = {}
         self._lock = threading.Lock()
 

@@ -28,9 +28,12 @@ class CheckPass(Pass[Remarks]):
     parses = True
 
     def run(self, placed: PlacedPiece, reader: PieceReader) -> Remarks:
-        encoder = RowEncoder(self.encoding, self.options)
+        encoder, stored = RowEncoder(self.encoding, self.options), []
         for batch in self.rows(placed, reader, encoder):
             reader.advanced(batch.rows)
+            stored += [reader.spool.final.store([batch])] if reader.spool else []
+        if stored and not encoder.remarks.unseen:  # what those stand for is known only after the fit
+            reader.checked[placed.index] = stored
         return encoder.remarks
 
     def fits(self, placed: PlacedPiece, result: Remarks) -> bool:
@@ -56,6 +59,8 @@ class Validation:
         with unchanged(placed):
             if isinstance(self.origin, EncodePass):
                 yield from self.origin.held_out_rows(placed, reader, fitted)
+            elif placed.index in reader.checked:
+                yield from (batch for stored in reader.checked[placed.index] for batch in stored.read())
             else:
                 yield from self.origin.rows(placed, reader, RowEncoder(fitted, self.origin.options))
 
@@ -69,6 +74,8 @@ class ScorePass(Pass[dict[str, Any]]):
     coef: Floats
     intercept: Floats
     family: dict[str, Any]
+    confirm: bool = False
+    """Whether a worker's result counts only if another's agrees."""
 
     result_type = dict[str, Any]
 
@@ -80,4 +87,7 @@ class ScorePass(Pass[dict[str, Any]]):
         return Totals(self._model).add(self.validation.rows(placed, reader, self.encoding)).to_json()
 
     def fits(self, placed: PlacedPiece, result: dict[str, Any]) -> bool:
-        return Totals(self._model).add_json(result).rows >= 0
+        return bool(self.figures(result)[0] >= 0)
+
+    def figures(self, result: dict[str, Any]) -> Floats:
+        return Totals(self._model).add_json(result).figures()

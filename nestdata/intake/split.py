@@ -59,8 +59,8 @@ class TallyPass(Pass[PieceTally]):
     """Which rows are held out depends on the classes of all, so their tally takes a pass of its own."""
 
     split: Split
-    label_counts: dict[str, int]
-    """By the index of each piece, how many different labels it has."""
+    label_counts: dict[str, list[int]]
+    """By the index of each piece, the rows of each of its labels."""
 
     result_type = PieceTally
 
@@ -78,6 +78,9 @@ class TallyPass(Pass[PieceTally]):
         )
 
     def fits(self, placed: PlacedPiece, result: PieceTally) -> bool:
-        schema, labels = self.split.schema, self.label_counts[str(placed.index)]
-        are_tallies = all(tally.fits(schema, labels) for tally in result.tallies)
-        return are_tallies and len(result.levels) == len(schema.kinds.text)
+        schema, counts = self.split.schema, self.label_counts[str(placed.index)]
+        return (
+            all(tally.fits(schema, len(counts)) for tally in result.tallies)
+            and sum(tally.rows.sum() for tally in result.tallies) <= sum(counts)
+            and len(result.levels) == len(schema.kinds.text)
+        )

@@ -49,10 +49,13 @@ class Rig:
         wait_until(lambda: not len(self.server.data.dispatcher.census()))
 
     @contextlib.contextmanager
-    def loaded(self, source, read_by, workers=2, folds=0, observers=(), **options):
+    def loaded(self, source, read_by, workers=2, folds=0, observers=(), stored_scan=None, **options):
         scratch = Path(tempfile.mkdtemp(dir=self.folder))
         arguments = str(source), DataOptions(**options), self.server, scratch, read_by, workers
-        with load_files(*arguments, 30, folds, observers) as data, data.dataset.offered(self.server.data):
+        with (
+            load_files(*arguments, 30, folds, observers, stored_scan) as data,
+            data.dataset.offered(self.server.data),
+        ):
             yield data
         assert not list(scratch.iterdir())
 
