@@ -150,6 +150,14 @@ class Totals:
             raise ProtocolError(f"a validation result that cannot be read: {error}") from None
         return self
 
+    def figures(self) -> Floats:
+        """The rows and a few sums, in which two honest computations agree to within rounding."""
+        figures = [[self.rows], self._sums]
+        for ranking in self._rankings.values():
+            sizes = np.arctan(ranking.scores()) + 2  # positive, so that nothing cancels
+            figures += [ranking.groups()[1] @ sizes**power for power in range(3)]
+        return np.concatenate(figures)
+
     def scores(self) -> dict[str, Any]:
         """Rows, and their weighted mean log loss, accuracy and AUC, or for quantities their mean deviance.
 

@@ -87,6 +87,15 @@ class SlotAllocator:
             if was_working:
                 self._stopped(slot, now)
 
+    def can_spare(self, member: Member) -> bool:
+        """Whether it came as a spare, and rounds can do without it."""
+        slot = member.slot
+        return slot is None or slot >= self._workers or (member.was_spare and self.could_finish([slot]))
+
+    def bench(self, member: Member, reason: str, now: float) -> None:
+        self.unseat(member, reason, now)
+        member.benched, self._untold[member] = True, None
+
     def forget(self, member: Member, reason: str, now: float) -> None:
         self.unseat(member, reason, now)
         self._untold.pop(member, None)
@@ -139,6 +148,15 @@ class SlotAllocator:
             if slot < self._workers and (member.stalled or member in self._loads.overdue):
                 self._relieve(slot, "it held a round up" if member.ready else "it is slow to load", now)
         successors = [spare for spare in list(self._reasons) if self._take_over(spare, now, in_round)]
+        benched = [member for member in self._membership.members.values() if member.benched]
+        if (
+            benched
+            and self._membership.vacant()
+            and not self._membership.spares()
+            and not self.could_finish()
+        ):
+            for member in benched:
+                member.benched = member.was_spare = False
         for member, slot in self._membership.seatings(now):
             if holder := self._holders.get(slot):
                 self._move(holder, None, now)
@@ -165,6 +183,7 @@ class SlotAllocator:
 
     def _tell(self, member: Member, now: float) -> None:
         self._loads.dropped(member)
+        member.was_spare |= member.slot is None or member.slot >= self._workers
         if (slot := member.relieves if member.slot is None else member.slot) is None:
             self._out.append(Send(member, m.Standby()))
             self._out.append(Announce("spare", None, f"{member.name} waits as a spare", member.name))

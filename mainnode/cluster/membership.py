@@ -48,6 +48,9 @@ class Member:
     rounds_behind: int = 0
     failure: Failure | None = None
     """Why it cannot load its tasks."""
+    was_spare: bool = False
+    benched: bool = False
+    """It was a spare that could not answer this job's rounds, so it gets no work while others will do."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,6 +86,7 @@ class Membership:
         """Start afresh with a vacant slot for each set of chunks. Slots within `reach` share rows."""
         for member in self.members.values():
             self.unseat(member)
+            member.was_spare = member.benched = False
         self._needs, self._reach, self._spares_work = needs, reach, spares_work
         self._keys = frozenset[str]().union(*needs)
         self.helpers_stay_until = -math.inf
@@ -113,7 +117,9 @@ class Membership:
         return [
             member
             for member in self.members.values()
-            if member.relieves is None and (member.slot is None or member.slot >= len(self._needs))
+            if member.relieves is None
+            and not member.benched
+            and (member.slot is None or member.slot >= len(self._needs))
         ]
 
     def seatings(self, now: float) -> Iterator[tuple[Member, int]]:

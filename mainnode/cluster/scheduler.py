@@ -33,7 +33,7 @@ _ERRORS: dict[m.Cause, type[errors.NestgradError]] = {
 class Scheduler:
     def __init__(self, job: JobSpec, membership: Membership, out: list[Instruction]) -> None:
         self.job, self._holders, self._out = job, membership.holders, out
-        self._found_wrong = membership.found_wrong
+        self._found_wrong, self._spares = membership.found_wrong, membership.spares
         self.round: Round | None = None
         self._allocator = SlotAllocator(job, membership, out, self._stopped_working)
         self._shortage = ShortageTimer(job.wait_timeout_s, membership, self._allocator, out)
@@ -175,16 +175,32 @@ class Scheduler:
 
     def _failed(self, member: Member, failure: m.Failure, now: float) -> None:
         if failure.cause == "query":
-            if self.round and failure.round == self.round.number:
-                self._deliver(errors.QueryError(f"{member.name}: {failure.text}"))
-        elif member.slot is None or (
-            failure.cause == "temporary" and self._allocator.could_finish([member.slot])
-        ):
+            if not (self.round and failure.round == self.round.number):
+                return
+            if self._allocator.can_spare(member):  # if the query is at fault, the others will say so too
+                return self._bench(member, failure.text, now)
+            self._deliver(errors.QueryError(f"{member.name}: {failure.text}"))
+        elif self._may_leave(member, failure):
             self.expel(member, failure.text, now, at_fault=failure.cause != "temporary")
             self.reallocate(now)
         else:
             member.failure = failure
             self._review(now)
+
+    def _may_leave(self, member: Member, failure: m.Failure) -> bool:
+        """Whether the run goes on without a worker that cannot load, or at least waits for another."""
+        allocator = self._allocator
+        if member.slot is None or allocator.can_spare(member) or self._spares():
+            return True
+        if member.was_spare and failure.cause == "run":  # the worker that it stood in for may come back
+            return True
+        return (failure.cause == "temporary" or allocator.has_started) and allocator.could_finish(
+            [member.slot]
+        )
+
+    def _bench(self, member: Member, reason: str, now: float) -> None:
+        self._allocator.bench(member, reason, now)
+        self.reallocate(now)
 
     def _name_stalled(self, round: Round, now: float) -> bool:
         """Returns whether any slot has newly come to hold the round up."""
@@ -212,6 +228,8 @@ class Scheduler:
                 text = (
                     f"{member.name} cannot answer this round, since it lacks {missing}; upgrade its nestgrad"
                 )
+                if self._allocator.can_spare(member):
+                    return self._bench(member, text, now)
                 return self._deliver(errors.UnsupportedError(text))
         if not self._enough or (self.round and self.round.stalled):
             self._start_at = math.inf

@@ -98,7 +98,7 @@ def _bring_up_to_date(finished: Summary, run: Run, folder: RunFolder, data: Load
 
 
 def _validation(run: Run, data: LoadedFiles, model: Model) -> dict[str, Any]:
-    return data.validate(model, by_workers=run.settings.verify == "off") or {
+    return data.validate(model, confirm=run.settings.verify != "off") or {
         "validation": None,
         "validation_curves": None,
     }

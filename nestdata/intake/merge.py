@@ -45,7 +45,7 @@ def merge(name: str, profile: Profile, executor: Executor) -> Merged:
 
     tallies, seen = list(profile.tallies), [set[str]() for _ in schema.kinds.text]
     if fraction:
-        labels = {str(placed.index): len(codes) for placed, codes in zip(pieces, recodings, strict=True)}
+        labels = {str(p.index): found.label_counts for p, found in zip(pieces, profile.findings, strict=True)}
         for at, result in executor.map(TallyPass(split, labels), pieces):
             tallies[at] = result.tallies
             for texts, more in zip(seen, result.levels, strict=True):

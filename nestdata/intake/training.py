@@ -76,13 +76,13 @@ class TrainingData:
         reader, encoding = self._validator.reader, fitted or self.encoding
         return (batch for placed in validation.pieces for batch in validation.rows(placed, reader, encoding))
 
-    def score(self, model: Model, by_workers: bool = True) -> Totals | None:
+    def score(self, model: Model, confirm: bool = False) -> Totals | None:
         """Of the validation rows, by those who read them."""
         if not (validation := self.scan.validation):
             return None
-        if not (by_workers and self._validator.workers):
+        if not self._validator.workers:
             return totals_of(model, self.validation_batches(model.encoding) or ())
-        fitted = model.encoding, model.coef, model.intercept, model.loss.to_json()
+        fitted = model.encoding, model.coef, model.intercept, model.loss.to_json(), confirm
         totals = Totals(model)
         for _, result in self._validator.map(
             ScorePass(replace(validation, pieces=[]), *fitted), validation.pieces

@@ -97,3 +97,57 @@ def test_tasks_are_runs_of_whole_chunks_balanced_by_rows(chunks, parts):
     runs = cut(given, parts)
     assert (len(runs), [chunk for run in runs for chunk in run]) == (parts, given)
     assert max(sum(chunk.rows for chunk in run) for run in runs) <= rows.sum() / parts + rows.max()
+
+
+def spare_in_a_slot(name, **traits):
+    """It helps a pool, or has taken the place of a worker that died."""
+    world = warmed_up(name, 4, 1)
+    spare = Process(world, **traits)
+    world.run(1)
+    if name != "pool":
+        world.kill(world.holder(2))
+        world.run(3)
+    assert spare.slot == (4 if name == "pool" else 2)
+    return world, spare
+
+
+@pytest.mark.parametrize("name", ["pool", "nested"])
+@pytest.mark.parametrize("cause", ["run", "input", "temporary"])
+def test_a_spare_that_cannot_load_does_not_end_the_run(name, cause):
+    world, spare = spare_in_a_slot(name)
+    fail_to_load(world, spare.slot, cause)
+    world.run(0.1)
+    assert world.counts["expelled"] == 1
+    assert world.play_round().round == world.round
+
+
+@pytest.mark.parametrize("name", ["pool", "nested"])
+def test_a_spare_that_does_not_know_a_query_sits_it_out(name):
+    world, _ = spare_in_a_slot(name, abilities=m.SESSION_ABILITIES)
+    world.query = HESSIAN
+    assert world.play_round().query == HESSIAN
+    assert "cannot answer this round" in "".join(world.announcements)
+
+
+@pytest.mark.parametrize("name", ["pool", "nested"])
+@pytest.mark.parametrize("others_fail", [False, True])
+def test_a_query_fails_only_if_it_fails_on_others_than_a_spare(name, others_fail):
+    def fail(process, assign):
+        if others_fail or process is spare:
+            raise QueryError("start each with --allow")
+
+    world, spare = spare_in_a_slot(name)
+    world.in_task = fail
+    assert [isinstance(world.play_round(), QueryError) for _ in range(3)] == [others_fail] * 3
+
+
+def test_a_spare_that_was_set_aside_is_asked_again_when_the_run_needs_it():
+    world, spare = spare_in_a_slot("nested", abilities=m.SESSION_ABILITIES)
+    world.query = HESSIAN
+    world.play_round()
+    world.kill(world.holder(1))
+    world.run(3)
+    assert isinstance(world.play_round(), UnsupportedError)
+    world.query = m.GRADIENT
+    assert world.play_round().round == world.round
+    assert spare.slot in (1, 2)
