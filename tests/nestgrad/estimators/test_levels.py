@@ -51,6 +51,18 @@ def test_without_an_intercept_the_first_text_column_keeps_all_its_levels(cluster
     assert unseen == first
 
 
+@pytest.mark.parametrize("standard_errors", [False, True])
+def test_a_level_without_weight_is_as_good_as_unseen(cluster, standard_errors):
+    model = CodedGLM("poisson", C=np.inf, standard_errors=standard_errors, cluster=cluster)
+    kept = (X.zone != "c").to_numpy()
+    expected = model.fit(X[kept], COUNTS[kept]).predict(new("a", "b", "a", "a"))
+    model.fit(X, COUNTS, sample_weight=kept)
+    with pytest.warns(UserWarning, match="'z', as 'a'"):
+        assert_allclose(model.predict(new("a", "b", "c", "z")), expected, rtol=1e-5)
+    with pytest.raises(InputError, match="level 'c' in column 'zone' has the weight 0"):
+        model.set_params(reference={"zone": "c"}).fit(X, COUNTS, sample_weight=kept)
+
+
 def test_with_a_penalty_an_unseen_level_adds_nothing_unless_a_reference_is_given(cluster):
     model = CodedGLM("poisson", cluster=cluster).fit(X, COUNTS)
     with pytest.warns(UserWarning, match="add nothing to the score: 'zone'"):
