@@ -14,8 +14,8 @@ from nestcore.losses.kernel import theta_shape
 from nestcore.notes import option
 from nestcore.records.summary import Tuning
 from nestcore.wording import joined
-from nestdata.encoding.features import Encoding
-from nestdata.encoding.references import relative_to_references
+from nestdata.encoding.features import Encoding, TableEncoding
+from nestdata.encoding.references import References
 from nestdata.formulas.parsing import without_intercept
 from nestdata.model import Model, StandardErrors
 from nestdata.options import DataOptions, Quantity
@@ -44,7 +44,7 @@ class Fitted:
     inference: Inference | None
     estimate: Estimate | None
     verification_warnings: Sequence[str]
-    reference_groups: Sequence[Sequence[int]] = ()
+    references: References
 
     @property
     def is_penalised(self) -> bool:
@@ -63,8 +63,8 @@ class Fitted:
         """`coef` and `intercept`."""
         if self.inference:
             return _split(self.inference.theta)
-        groups = () if self.is_penalised else self.reference_groups
-        coef, intercept = _split(relative_to_references(self.fit.theta, groups, self.settings.fit_intercept))
+        references = References() if self.is_penalised else self.references
+        coef, intercept = _split(references.relative(self.fit.theta, self.settings.fit_intercept))
         # A common shift changes no probability, and scikit-learn's intercepts sum to zero.
         return coef, intercept - (intercept.mean() if len(intercept) > 1 else 0.0)
 
@@ -90,9 +90,14 @@ class Fitted:
             )
         return warnings
 
+    def table(self, table: TableEncoding) -> TableEncoding:
+        """The encoding of training, as it is to read new rows."""
+        return table if self.is_penalised else self.references.noted_in(table)
+
     def model(self, encoding: Encoding) -> Model:
         family = self.settings.make_family().to_json()
-        encoding = encoding.with_references(not self.is_penalised)
+        if isinstance(encoding.inputs, TableEncoding):
+            encoding = replace(encoding, inputs=self.table(encoding.inputs))
         return Model(encoding, *self.coefficients, standard_errors=self.standard_errors, **family)
 
     def outcome(self, encoding: Encoding) -> dict[str, Any]:
@@ -169,6 +174,7 @@ def fit_model(
     size = math.prod(shape)
     refuse_what_must_fail(dataset, settings, encoding)
     dataset.moments.level_groups = encoding.level_groups if encoding else []
+    references = References.of(encoding, dataset.moments.mean)
     answers = {"query:folds": largest_answer(shape, len(search.training))} if search else {}
     if settings.standard_errors:
         answers |= needed_answers(size, settings, dataset.clusters)
@@ -191,10 +197,11 @@ def fit_model(
             refit = partial(job.fit, settings, names=names)
             fit, estimate = fit_with_parameter(job, family, fit, refit, settings.tol)
             settings = replace(settings, **{estimate.name: estimate.value})  # type: ignore[arg-type]
-        level_groups = encoding.reference_groups if encoding else []
-        inference = _infer(job, fit, settings, level_groups, bool(path)) if settings.standard_errors else None
+        inference = (
+            _infer(job, fit, settings, references.groups, bool(path)) if settings.standard_errors else None
+        )
         return Fitted(
-            settings, fit, job.position, path, inference, estimate, job.verification_warnings, level_groups
+            settings, fit, job.position, path, inference, estimate, job.verification_warnings, references
         )
 
 

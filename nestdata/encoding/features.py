@@ -283,16 +283,6 @@ class Encoding:
         design = self.inputs.design
         return design.code_spans if design else [span for _, span in self.inputs.text_spans]
 
-    @property
-    def reference_groups(self) -> list[list[int]]:
-        """The same with the reference level first, and without hashed columns. A formula has its own."""
-        if self.inputs.design:
-            return []
-        groups = [
-            (span[column.reference_code], span) for column, span in self.inputs.text_spans if column.levels
-        ]
-        return [[first, *(other for other in span if other != first)] for first, span in groups]
-
     def with_references(self, has_references: bool) -> "Encoding":
         if not (isinstance(self.inputs, TableEncoding) and self.inputs.text_spans):
             return self

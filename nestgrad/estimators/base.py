@@ -285,7 +285,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         return theta if same_classes and len(theta) == rows.features.shape[1] + 1 else None
 
     def _adopt(self, fitted: Fitted, rows: Rows) -> None:
-        self._table = rows.table and replace(rows.table, has_references=not fitted.is_penalised)
+        self._table = rows.table and fitted.table(rows.table)
         self._family = fitted.settings.make_family()
         self._has_offset = rows.offsets is not None
         self.coef_, self.intercept_ = self._shaped(*fitted.coefficients)
