@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from sklearn.exceptions import ConvergenceWarning
@@ -149,3 +150,68 @@ def test_an_offset_that_is_no_logarithm_is_questioned(cluster):
     X, y, _ = table("poisson")
     with pytest.warns(UserWarning, match="does not look like a logarithm"):
         CodedGLM("poisson", cluster=cluster).fit(X, y, offset=np.arange(len(y)) % 30)
+
+
+@pytest.fixture
+def policies():
+    X, y, _ = table("poisson")
+    years, customers = np.arange(len(y)) % 5 / 2, [f"C{k % 80}" for k in range(len(y))]
+    return pd.DataFrame(X, columns=list("abc")).assign(years=years, customer=customers), y * (years > 0)
+
+
+def test_exposures_and_clusters_are_columns_or_arrays(cluster, policies):
+    frame, y = policies
+    X, years, kept = frame[list("abc")].to_numpy(), frame.years.to_numpy(), frame.years > 0
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": pd.factorize(frame.customer[kept])[0]}}
+    theirs = reference("poisson", "log", X[kept], y[kept], offset=np.log(years[kept]), **clusters)
+    named = CodedGLM("poisson", C=np.inf, exposure="years", cluster_by="customer", cluster=cluster).fit(
+        frame, y
+    )
+    given = CodedGLM("poisson", C=np.inf, cluster=cluster).fit(
+        X, y, exposure=years, cluster_by=frame.customer
+    )
+    for ours, arguments in [(named, {"X": frame}), (given, {"X": X, "exposure": years})]:
+        np.testing.assert_allclose(
+            flat(ours.standard_errors_.intercept, ours.standard_errors_.coef), theirs.bse, 1e-6
+        )
+        means = ours.predict(**arguments)
+        np.testing.assert_allclose(means[kept], theirs.fittedvalues, 1e-6)
+        assert not means[~kept].any()
+        assert ours.score(y=y, **arguments) == pytest.approx(1 - theirs.deviance / theirs.null_deviance)
+    with pytest.warns(UserWarning, match="fitted with an exposure"):
+        given.predict(X)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "given", "message"),
+    [
+        ({}, {"exposure": np.zeros(400)}, "the exposure is 0, but the label is not"),
+        ({}, {"exposure": -np.ones(400)}, "is -1"),
+        ({"link": "identity"}, {"exposure": np.ones(400)}, "needs the log link"),
+        ({}, {"cluster_by": [1.0, np.nan] * 200}, "missing values"),
+        ({}, {"cluster_by": ["a", None] * 200}, "missing values"),
+        ({}, {"cluster_by": [1] * 400}, "at least 2 groups"),
+        ({"covariance": "classical"}, {"cluster_by": [1, 2] * 200}, "leave out covariance"),
+        ({"exposure": "years"}, {}, "must be a data frame"),
+    ],
+)
+def test_bad_exposures_and_clusters_are_refused(cluster, parameters, given, message):
+    with pytest.raises(InputError, match=message):
+        CodedGLM("poisson", cluster=cluster, **parameters).fit(*table("poisson")[:2], **given)
+
+
+def test_fold_by_holds_whole_groups_out(cluster, policies):
+    frame, y = policies
+    seen = []
+
+    def note_groups(model, X, y):
+        seen.append(set(X[:, 0]))
+        return 0.0
+
+    frame = frame.assign(a=pd.factorize(frame.customer)[0])
+    model = CodedLogisticRegressionCV(
+        Cs=[1.0], cv=4, fold_by="customer", scoring=note_groups, cluster=cluster
+    )
+    assert model.fit(frame, y > 2).coef_names_.tolist() == ["a", "b", "c", "years"]
+    assert [len(groups) for groups in seen] == [20] * 4
+    assert len(set.union(*seen)) == 80
