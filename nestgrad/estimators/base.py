@@ -21,12 +21,14 @@ from nestcore.losses.base import Family
 from nestcore.losses.families import make_family
 from nestcore.notes import python_wording
 from nestcore.schemes import DEFAULT_SCHEME
+from nestdata.encoding.exposure import offsets_and_weights
 from nestdata.encoding.features import Encoding, TableEncoding
 from nestdata.limits import DEFAULT_HASH_BITS
 from nestdata.model import StandardErrors
 from nestdata.options import Quantity
 from nestgrad.cluster import Cluster, layout_here
 from nestgrad.estimators import frames
+from nestgrad.estimators.groups import group_numbers
 from nestgrad.estimators.threads import one_blas_thread
 from nestgrad.estimators.wording import Narrator, in_parameter_names, parameter_names
 from nestgrad.mainnode.loading.arrays import load_arrays
@@ -47,6 +49,8 @@ fit_intercept, max_iter, verbose
         Also compute `standard_errors_`, and the table of `summary()`.
     covariance : {"classical", "robust"}, optional
         The kind of standard errors, which naming it turns on. Robust ones (HC1) do not trust the variance.
+    cluster_by : str, optional
+        The column of a data frame whose clusters the standard errors allow for. `fit` also takes its values.
     reference : dict, optional
         The reference level of some text columns of a data frame, as in `{"zone": "north"}`.
     hash, hash_bits : str or list of str, and int
@@ -103,7 +107,7 @@ _TYPES: dict[str, Any] = {
     **dict.fromkeys(("workers", "tolerance"), Integral | None),
     **dict.fromkeys(("learning_rate", "power", "theta"), Real | None),
     **dict.fromkeys(("solver", "scheme", "family"), str),
-    **dict.fromkeys(("link", "covariance"), str | None),
+    **dict.fromkeys(("link", "covariance", "exposure", "cluster_by", "fold_by"), str | None),
     "max_iter": Integral,
     "hash_bits": Integral,
     **dict.fromkeys(("hash", "reference"), Collection | None),
@@ -123,13 +127,20 @@ class Rows:
     table: TableEncoding | None
     classes: Any = ()
     folds: NDArray[np.int32] | None = None
+    clusters: NDArray[np.int32] | None = None
+    exposures: Floats | None = None
     search: Search | None = None
     paths: Any = None
     """Receives the coefficients of each fold and candidate."""
 
     def loaded(self, server: Server) -> AbstractContextManager[Dataset]:
-        columns = self.weights, self.offsets, self.folds
-        return load_arrays(self.features, self.labels, len(self.classes), server, *columns)
+        offsets, weights = self.offsets, self.weights
+        if self.exposures is not None:
+            offsets, weights = offsets_and_weights(offsets, weights, self.exposures)
+        columns = weights, offsets, self.folds
+        return load_arrays(
+            self.features, self.labels, len(self.classes), server, *columns, clusters=self.clusters
+        )
 
 
 # A dataclass, because scikit-learn wants each parameter in the signature of each class. Its defaults are
@@ -141,6 +152,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
     fit_intercept: bool = True
     standard_errors: bool = False
     covariance: str | None = None
+    cluster_by: str | None = None
     reference: Any = None
     hash: Any = None
     hash_bits: int = DEFAULT_HASH_BITS
@@ -163,16 +175,19 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
     _has_offset: bool = field(default=False, init=False)
 
     # Under metadata routing, an offset is never meant for only some of these.
-    __metadata_request__fit = __metadata_request__score = __metadata_request__predict = WANTS_OFFSET
+    __metadata_request__score = __metadata_request__predict = WANTS_OFFSET
+    __metadata_request__fit = WANTS_OFFSET | {"cluster_by": True}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, cluster_by: Any = None
+    ) -> Self:
         """Train on an array, a sparse matrix or a data frame. `offset` is added to each row's score."""
-        return self._fit(X, y, sample_weight, offset)
+        return self._fit(X, y, sample_weight, offset, cluster_by)
 
     def summary(self) -> str:
         """The table of estimates, standard errors, z, p and 95% intervals."""
@@ -193,16 +208,33 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         return coef, intercept
 
     @python_wording()
-    def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any = None) -> Self:
+    def _fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        offset: Any,
+        cluster_by: Any,
+        groups: Any = None,
+        exposure: Any = None,
+    ) -> Self:
+        cluster_by = self.cluster_by if cluster_by is None else cluster_by
         with in_parameter_names():
-            settings = self._settings()
+            settings = self._settings(is_clustered=cluster_by is not None)
+        if exposure is not None:
+            settings.make_family().check_exposure()
         # The workers start up while the data is checked.
         with nullcontext(self.cluster) if self.cluster else Cluster(settings.workers) as cluster:
-            X, given = frames.opened(X), (y, sample_weight, offset, groups)
-            y, sample_weight, offset, groups = (frames.vector(X, each) for each in given)
+            X, given = frames.opened(X), (y, sample_weight, offset, cluster_by, groups, exposure)
+            y, sample_weight, offset, cluster_by, groups, exposure = (
+                frames.vector(X, each) for each in given
+            )
             rows = self._rows(X, y, sample_weight, offset, [each for each in given if isinstance(each, str)])
+            rows.exposures = per_row(exposure, len(rows.labels), "exposure")
+            if cluster_by is not None:
+                rows.clusters = group_numbers(cluster_by, len(rows.labels), "cluster_by")
             self._label(rows, settings)
-            self._split(rows, groups)
+            self._split(rows, groups, settings.seed)
             with (
                 in_parameter_names(),
                 cluster._reserved() as (server, observers),
@@ -214,7 +246,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
                     rows.table = frames.of_numbers(X, means)
                 encoding = Encoding(rows.table, Quantity(settings.family), "y") if rows.table else None
                 observers = [*observers, Narrator()] if self.verbose else observers
-                for note in doubts(dataset, settings, encoding):
+                for note in doubts(dataset, settings, encoding) if exposure is None else ():
                     warnings.warn(note.text, stacklevel=3)
                 fitted = fit_model(
                     server, dataset, settings, observers, self._start(rows), encoding, rows.search
@@ -225,7 +257,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             warnings.warn(parameter_names(problem), ConvergenceWarning, stacklevel=3)
         return self
 
-    def _settings(self) -> Settings:
+    def _settings(self, is_clustered: bool = False) -> Settings:
         for name, value in self.get_params(deep=False).items():
             if not isinstance(value, _TYPES.get(name, object)):
                 raise InputError(f"{name} cannot be {value!r}, which is of type {type(value).__name__}")
@@ -244,7 +276,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             link=self.link,
             learning_rate=self.learning_rate,
             fit_intercept=bool(self.fit_intercept),
-            **error_settings(self.standard_errors, self.covariance, False),
+            **error_settings(self.standard_errors, self.covariance, is_clustered),
             max_iter=int(self.max_iter),
             tol=self.tol,
             seed=int(seed or 0)
@@ -274,7 +306,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             check_weights(weights, "sample_weight")
         return Rows(features, y, weights, per_row(offset, len(y), "offset"), table)
 
-    def _split(self, rows: Rows, groups: Any) -> None:
+    def _split(self, rows: Rows, groups: Any, seed: int) -> None:
         """Only cross-validation has folds."""
 
     def _start(self, rows: Rows) -> Floats | None:

@@ -19,6 +19,7 @@ from nestcore.losses.families import make_family
 from nestcore.matrices import CodedMatrix
 from nestgrad.estimators.base import SHARED_DOCUMENTATION, Rows, penalty_name
 from nestgrad.estimators.classifier import CodedClassifier
+from nestgrad.estimators.groups import folds_by
 from nestgrad.mainnode.optimisers.solving import Solution
 from nestgrad.mainnode.statistics.modelling import Fitted
 from nestgrad.mainnode.statistics.tuning import Search
@@ -40,6 +41,8 @@ class CodedLogisticRegressionCV(CodedClassifier):
         Each is tried with every `C`.
     cv : int, splitter or iterable of splits
         As in scikit-learn: a number means stratified folds, and None means 5 of them.
+    fold_by : str, optional
+        The column of a data frame whose groups each stay in one fold. A splitter in `cv` gets it as `groups`.
     scoring : str or callable
         The workers compute "neg_log_loss". Any other scorer of scikit-learn runs in this process.
     class_weight, {SHARED_DOCUMENTATION}
@@ -57,6 +60,7 @@ class CodedLogisticRegressionCV(CodedClassifier):
     Cs: int | Sequence[float] = 10
     l1_ratios: Sequence[float] = (0.0,)
     cv: Any = 5
+    fold_by: str | None = None
     scoring: str | Callable[..., float] | None = "neg_log_loss"
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}  # the splitter asks for them
@@ -71,9 +75,17 @@ class CodedLogisticRegressionCV(CodedClassifier):
     def penalty(self) -> str:
         return penalty_name(self.l1_ratio_)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        groups: Any = None,
+        cluster_by: Any = None,
+    ) -> Self:
         """`groups` is for a `cv` such as `GroupKFold`."""
-        return self._fit(X, y, sample_weight, offset, groups)
+        return self._fit(X, y, sample_weight, offset, cluster_by, self.fold_by if groups is None else groups)
 
     def _grid(self) -> tuple[Floats, Floats]:
         count = self.Cs if isinstance(self.Cs, Integral) else None
@@ -89,9 +101,12 @@ class CodedLogisticRegressionCV(CodedClassifier):
         self._grid()
         return {}
 
-    def _split(self, rows: Rows, groups: Any) -> None:
+    def _split(self, rows: Rows, groups: Any, seed: int) -> None:
         y = rows.classes[rows.labels]
-        splits = list(check_cv(self.cv, y, classifier=True).split(rows.features, y, groups))
+        cv = self.cv
+        if self.fold_by and isinstance(cv, Integral | None):
+            cv, groups = folds_by(groups, len(y), 5 if cv is None else int(cv), seed), None
+        splits = list(check_cv(cv, y, classifier=True).split(rows.features, y, groups))
         rows.folds, training, held_out = _cells(splits, len(y))
         Cs, ratios = self._grid()
         outputs = 1 if len(rows.classes) == 2 else len(rows.classes)
