@@ -30,7 +30,7 @@ _DELIBERATE_EXIT_CODES = (0, 1, 2)
 _WATCH_INTERVAL_S = 0.5
 _GONE_AFTER_S = 70.0
 """How long `result` waits for somebody to start a main node again."""
-_HEAD_START_S = 5.0
+_HEAD_START_S = 30.0
 """So that the service `mainnode` leads first, whose page is the one that users know."""
 _FREEZE_S = 12.0
 
@@ -102,7 +102,9 @@ def start_main_node(output: BinaryIO, has_standby: bool) -> Child:
 def run_main_node(service: str) -> int:
     if service == "standby" and not STANDBY.exists():
         STANDBY.touch()
-        time.sleep(_HEAD_START_S)
+        deadline = time.monotonic() + _HEAD_START_S
+        while time.monotonic() < deadline and not (ENDING.exists() or b"leading the run" in LOG.read_bytes()):
+            time.sleep(_WATCH_INTERVAL_S)
     if not (ending := Ending.read()):
         with LOG.open("ab", buffering=0) as output:
             fcntl.flock(output, fcntl.LOCK_SH)
@@ -174,7 +176,8 @@ def await_result() -> int:
 def start_worker(has_standby: bool) -> Child:
     if os.environ.get("NESTGRAD_CONNECT") or not has_standby:
         return Child(["worker", "--connect", os.environ.get("NESTGRAD_CONNECT") or "mainnode:50051"])
-    set_default("NESTGRAD_TLS_SERVER_NAME", "mainnode")  # both have the same certificate
+    if os.environ.get("NESTGRAD_TLS_CA"):
+        set_default("NESTGRAD_TLS_SERVER_NAME", "mainnode")  # both have the same certificate
     return Child(["worker", "--connect=mainnode:50051,standby:50051"])
 
 

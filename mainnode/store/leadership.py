@@ -89,9 +89,13 @@ def lead(store: Store, patience_s: float = 0.0, timeout_s: float = LEASE_TIMEOUT
 
 
 def stand_by(
-    store: Store, timeout_s: float, count_stranded: Callable[[], int], deposed: Lease | None = None
+    store: Store,
+    timeout_s: float,
+    count_stranded: Callable[[], int],
+    prepare: Callable[[], None],
+    deposed: Lease | None = None,
 ) -> Leadership | Ended:
-    """Waits until this main node leads, or until the run ends.
+    """Waits until this main node leads, or until the run ends. `prepare` is called if there is time.
 
     Only the ending of a leader that it has waited for counts. Any other belongs to an earlier command.
     """
@@ -109,10 +113,14 @@ def stand_by(
             if reason is not None and (won := _claim(store, seen, timeout_s, reason)):
                 return won
             if lease and not lease.is_released and reason is None and named != lease.token:
+                prepare()
                 named, fields = lease.token, {"event": "standby", "epoch": lease.epoch}
                 log.info(
                     "standing by: %s leads in epoch %d", lease.holder, lease.epoch, extra={"fields": fields}
                 )
+            elif reason is None and not seen.is_held and not named:
+                named = "an earlier release"
+                log.info("standing by: another main node holds the lock of %s", store.name)
         except (NestgradError, OSError) as error:
             if not (may_pass(error) or isinstance(error, AccessError)):
                 raise

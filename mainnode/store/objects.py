@@ -18,6 +18,7 @@ from typing import Any
 
 from nestcore.errors import InputError, NestgradError
 from nestdata.formats import remote
+from nestdata.formats.refusals import without_secrets
 from nestdata.formats.storage import AccessError, StorageError
 
 from .lease import REQUEST_TIMEOUT_S
@@ -90,7 +91,7 @@ class ConditionalObjects(Objects):
         try:
             yield
         except (exceptions.BaseError, OSError, ValueError, NotImplementedError) as error:
-            reason = remote.without_secrets(error)
+            reason = without_secrets(error)
             kind = StorageError if isinstance(error, exceptions.GenericError) else AccessError
             raise kind(f"cannot {verb} {self.url}: {reason}") from None
 
@@ -130,7 +131,7 @@ def _version(answer: Any) -> dict[str, Any]:
     return {name: answer[name] for name in ("e_tag", "version") if answer[name] is not None}
 
 
-def _s3_options(bucket: str, endpoint: str | None) -> dict[str, str]:
+def _s3_options(bucket: str, endpoint: str | None) -> dict[str, Any]:
     import pyarrow.fs
 
     asks_no_metadata = os.environ.get("AWS_EC2_METADATA_DISABLED", "").lower() == "true"

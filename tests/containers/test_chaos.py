@@ -7,6 +7,7 @@ import pytest
 from tests.containers.compose import compose_program
 from tests.containers.engine import CONTAINER_MARKS, copy_project, docker, inspect
 from tests.nestgrad.chaos.runs import (
+    CORRUPTION,
     EVERY_KIND_ONCE,
     LONG_PAUSE,
     TAKEOVERS,
@@ -72,6 +73,12 @@ def test_a_standby_container_takes_over(tmp_path, environment):
     verdict = chaos(*write_table(tmp_path / "rows.csv"), *options, env=environment("current"))
     assert verdict["faults"]["injected"] == 3
     assert verdict["model"]["converged"]
+
+
+def test_corrupt_containers_are_expelled(tmp_path, environment):
+    options = "--compose", ROOT / "docker-compose.yml", "--scenario", write_scenario(tmp_path, CORRUPTION)
+    verdict = chaos(*write_table(tmp_path / "rows.csv"), "--workers=2", *options, env=environment("current"))
+    assert (verdict["expelled"], verdict["model"]["converged"]) == (2, True)
 
 
 @pytest.mark.parametrize(("sent", "version"), [(signal.SIGTERM, "1.29"), (signal.SIGKILL, "current")])

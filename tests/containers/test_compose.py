@@ -156,7 +156,11 @@ def with_store(project, table):
         "entrypoint": ["/minio", *command[1:]],
         "environment": variables | object_store.client_variables("http://127.0.0.1:9000"),
         "volumes": [f"{os.path.realpath(command[0])}:/minio:ro", f"{table}:/part.csv:ro"],
-        "healthcheck": {"test": ["CMD", "python", "-c", fill], "interval": "3s", "retries": 30},
+        "healthcheck": {
+            "test": f'test -e /tmp/full || (python -c "{fill}" && touch /tmp/full)',
+            "interval": "3s",
+            "retries": 30,
+        },
         "attach": False,
     }
     own = {"dns": ["127.0.0.1"]}

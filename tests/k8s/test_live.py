@@ -167,7 +167,12 @@ def test_a_standby_goes_on_when_the_node_of_the_leader_loses_power(
         pods = sorted(
             namespace.pods("churn", "mainnode,standby"), key=lambda pod: "standing by" in log_of(pod)
         )
-        return len(pods) == 2 and "survives" in log_of(pods[0]) and "standing by" in log_of(pods[1]) and pods
+        return (
+            len(pods) == 2
+            and "would survive" in log_of(pods[0])
+            and "standing by" in log_of(pods[1])
+            and pods
+        )
 
     leader, standby = eventually(roles, "a leader with workers on both nodes, and a standby", 400)
     workers = [pod["spec"]["nodeName"] for pod in namespace.pods("churn", "worker")]
