@@ -110,10 +110,13 @@ class _Node:
 
     def stand_by(self, store: Store) -> None:
         server, run, deposed = self._server, self._run, None
-        for module in (*_NEEDED_TO_LEAD, *["sklearn.datasets"] * run.data.startswith("sample:")):
-            importlib.import_module(module)
+
+        def prepare() -> None:
+            for module in (*_NEEDED_TO_LEAD, *["sklearn.datasets"] * run.data.startswith("sample:")):
+                importlib.import_module(module)
+
         while True:
-            outcome = stand_by(store, self._values["lease_timeout"], server.count_stranded, deposed)
+            outcome = stand_by(store, self._values["lease_timeout"], server.count_stranded, prepare, deposed)
             if isinstance(outcome, Ended):
                 return self._repeat(outcome, store)
             try:
