@@ -188,6 +188,9 @@ class Family(Loss):
         """From rows × outputs to rows × classes, for a family that has classes."""
         raise NotImplementedError
 
+    def probabilities(self, scores: Floats) -> Floats:
+        return np.exp(self.log_probabilities(scores))
+
     def to_json(self) -> dict[str, Any]:
         """The arguments of `make_family`, by the names that they have as options and in model.json."""
         link = {} if self.link is self.links[0] else {"link": self.link.name}
@@ -196,7 +199,8 @@ class Family(Loss):
     def problem(self, features: int, classes: int) -> Problem:
         """What the workers are told. `make_loss` is the way back."""
         options = self.to_json() | ({"expected": True} if self.fisher_scoring else {})
-        return Problem(features, classes, options.pop("family"), options)
+        del options["family"]
+        return Problem(features, classes, self.name, options)
 
 
 class PositiveFamily(Family):

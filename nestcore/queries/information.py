@@ -96,6 +96,8 @@ def add_products(
             rows = slice(block.rows.start + start, block.rows.start + start + matrix.shape[0])
             changes = (matrix.times(flat[:-1]).T + flat[-1]).reshape(-1, outputs, count)
             if shares is not None:
+                # Measured from the likeliest class, the difference below does not cancel.
+                changes -= np.take_along_axis(changes, shares.T[rows].argmax(axis=1)[:, None, None], axis=1)
                 changes -= shares.T[rows, None, :] @ changes
             pulls = changes if scores is None else scores.T[rows, None, :] @ changes
             weighted = (pulls * factors.T[rows, :, None]).reshape(len(changes), -1)

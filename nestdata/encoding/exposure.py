@@ -31,7 +31,7 @@ def offsets_and_weights(
     offsets: Floats | None, weights: Floats | None, exposures: Floats
 ) -> tuple[Floats, Floats]:
     """To train or to validate on. A row without exposure says nothing, so it gets no weight."""
-    return _added(offsets, exposures), (exposures > 0) * (1.0 if weights is None else weights)
+    return _added(offsets, exposures), np.where(exposures, 1.0 if weights is None else weights, 0.0)
 
 
 def impossible_rows(labels: NDArray[np.float64], weights: Floats | None, exposures: Floats) -> list[int]:

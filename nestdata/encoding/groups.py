@@ -37,7 +37,8 @@ def read_keys(part: Part, block: Block, position: int, flag: str) -> Keys:
                 f"{cell_place(part, block, row, position)}: the cell is missing, and {_named(flag)} needs "
                 "a group for every row"
             )
-    return np.array([key_of(level_of(text, part.decimal)) for text in cells.texts], np.int64)[cells.codes]
+    keys = np.array([key_of(level_of(text, part.decimal)) for text in cells.texts], np.int64)
+    return keys.take(cells.codes)
 
 
 def key_of(level: str) -> int:
@@ -81,7 +82,7 @@ class Groups:
         turns = (runs + np.uint64(seed % 2**64)) * np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             turns = (turns ^ (turns >> np.uint64(shift))) * np.uint64(factor)
-        return ((places + (turns >> np.uint64(32))) % np.uint64(folds)).astype(np.int32)
+        return np.asarray((places + (turns >> np.uint64(32))) % np.uint64(folds), np.int32)
 
 
 def _named(flag: str) -> str:

@@ -60,6 +60,9 @@ class _Logit(Logistic):
     def escapes(self, targets: Floats) -> Floats:
         return -targets
 
+    def probabilities(self, scores: Floats) -> Floats:
+        return _softmax(np.hstack([np.zeros_like(scores), scores]), axis=1)
+
     def losses(self, predictors: Floats, targets: Floats) -> Floats:
         losses: Floats = np.log1p(np.exp(-np.abs(predictors))) + np.maximum(predictors * targets, 0.0)
         return losses
@@ -99,6 +102,9 @@ class _Softmax(Logistic):
         shifted -= np.log(np.exp(shifted).sum(axis=1, keepdims=True))
         return shifted
 
+    def probabilities(self, scores: Floats) -> Floats:
+        return _softmax(scores, axis=1)
+
     def losses_and_slopes(self, predictors: Floats, targets: NDArray[Any]) -> tuple[Floats, Floats]:
         scores = predictors - predictors.max(axis=0)
         true_class = targets, np.arange(len(targets))
@@ -118,9 +124,7 @@ class _Softmax(Logistic):
 
     def couplings(self, predictors: Floats) -> Floats:
         """The probabilities."""
-        odds: Floats = np.exp(predictors - predictors.max(axis=0))
-        odds /= odds.sum(axis=0)
-        return odds
+        return _softmax(predictors, axis=0)
 
     def observed_curvatures(self, predictors: Floats, targets: NDArray[Any]) -> Floats:
         return self.information(predictors)
@@ -138,6 +142,12 @@ class _Softmax(Logistic):
     def starting_intercept(self, moments: Moments) -> Floats:
         shares = np.log(_class_weights(moments, self.outputs))
         return shares - float(shares.mean())
+
+
+def _softmax(scores: Floats, axis: int) -> Floats:
+    odds: Floats = np.exp(scores - scores.max(axis=axis, keepdims=True))
+    odds /= odds.sum(axis=axis, keepdims=True)
+    return odds
 
 
 def _class_weights(moments: Moments, classes: int) -> Floats:
