@@ -86,7 +86,7 @@ class Model:
 
     def probabilities(self, features: Matrix, offsets: Floats | None = None) -> Floats:
         """Rows × classes, in the order of `encoding.classes`."""
-        return np.exp(self.loss.log_probabilities(self.scores(features, offsets)))
+        return self.loss.probabilities(self.scores(features, offsets))
 
     def means(self, features: Matrix, offsets: Floats | None = None) -> Floats:
         """The quantity that is expected for each row."""

@@ -184,7 +184,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         return tags
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, cluster_by: Any = None
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, *, cluster_by: Any = None
     ) -> Self:
         """Train on an array, a sparse matrix or a data frame. `offset` is added to each row's score."""
         return self._fit(X, y, sample_weight, offset, cluster_by)

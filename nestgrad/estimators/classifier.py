@@ -12,6 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
+from nestcore.losses.base import Family
 from nestgrad.estimators import frames
 from nestgrad.estimators.base import WANTS_OFFSET, CodedEstimator, Rows, check_weights
 from nestgrad.mainnode.settings import Settings
@@ -37,12 +38,16 @@ class CodedClassifier(ClassifierMixin, CodedEstimator):  # type: ignore[misc]
         return np.asarray(self.classes_[best])
 
     def predict_proba(self, X: Any, offset: Any = None) -> Floats:
-        return np.exp(self.predict_log_proba(X, offset))
+        family, scores = self._outputs(X, offset)
+        return family.probabilities(scores)
 
     def predict_log_proba(self, X: Any, offset: Any = None) -> Floats:
+        family, scores = self._outputs(X, offset)
+        return family.log_probabilities(scores)
+
+    def _outputs(self, X: Any, offset: Any) -> tuple[Family, Floats]:
         scores = self.decision_function(X, offset)
-        family = self._family.for_classes(len(self.classes_))
-        return family.log_probabilities(scores.reshape(len(scores), -1))
+        return self._family.for_classes(len(self.classes_)), scores.reshape(len(scores), -1)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The share of the rows whose class is predicted."""

@@ -82,6 +82,7 @@ class CodedLogisticRegressionCV(CodedClassifier):
         sample_weight: Any = None,
         offset: Any = None,
         groups: Any = None,
+        *,
         cluster_by: Any = None,
     ) -> Self:
         """`groups` is for a `cv` such as `GroupKFold`."""

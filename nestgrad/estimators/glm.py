@@ -92,6 +92,7 @@ class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
         y: Any,
         sample_weight: Any = None,
         offset: Any = None,
+        *,
         cluster_by: Any = None,
         exposure: Any = None,
     ) -> Self:
