@@ -15,6 +15,7 @@ import numpy as np
 from nestcore.batch import Batch, Floats
 from nestcore.messages import Assign
 
+WORKERS_SEED, REFEREE_SEEDS = 1, (2, 3, 4)
 _LAST_DIGITS = 1e-10
 """The share of itself by which an entry may always differ."""
 _PERTURBATION, _MARGIN = 2.0**-42, 100.0
@@ -34,10 +35,15 @@ def perturbed(assign: Assign, batches: Sequence[Batch]) -> tuple[Assign, list[Ba
         name: array if name == "centres" or not (array % 1).any() else changed(array)
         for name, array in sorted(assign.query.arrays.items())
     }
-    return Assign(assign.round, changed(assign.theta), query=replace(assign.query, arrays=arrays)), [
-        replace(batch, weights=changed(np.ones(batch.rows) if batch.weights is None else batch.weights))
-        for batch in batches
-    ]
+    rows = []
+    for batch in batches:
+        weights, offsets = np.ones(batch.rows) if batch.weights is None else batch.weights, batch.offsets
+        if assign.perturbation > WORKERS_SEED:
+            # No relative change of a predictor near 0 shows the rounding in its exponential. This one would
+            # hide faults where labels are tiny, so it serves only to spare workers, never to confirm sums.
+            offsets = _PERTURBATION * rng.standard_normal(batch.rows) + (0.0 if offsets is None else offsets)
+        rows.append(replace(batch, weights=changed(weights), offsets=offsets))
+    return Assign(assign.round, changed(assign.theta), query=replace(assign.query, arrays=arrays)), rows
 
 
 def rounding_bound(exact: Floats | None, perturbed_sums: Iterable[Floats | None]) -> Floats | None:

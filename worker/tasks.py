@@ -19,6 +19,7 @@ from nestcore.delays import Faults
 from nestcore.errors import ProtocolError, QueryError
 from nestcore.limits import MAX_RESULT_VALUE, within
 from nestcore.queries import Task
+from nestcore.rounding import WORKERS_SEED
 from nestcore.schemes.sums import weighted_sum
 
 _LONGEST_FAILURE = 20_000
@@ -102,7 +103,7 @@ class TaskLoop:
             if len(order.groups) != 1 or order.groups[0] not in self._tasks:
                 raise ProtocolError("a Terminate for a perturbed sum of a task that is not held")
             if self._assign.theta is not None:
-                steps = self._tasks[order.groups[0]](replace(self._assign, perturbation=1))
+                steps = self._tasks[order.groups[0]](replace(self._assign, perturbation=WORKERS_SEED))
                 self._perturbing.append((order, steps))
         else:
             self._requests.setdefault(order, order.tasks == 0)

@@ -15,7 +15,7 @@ from nestcore.errors import QueryError
 from nestcore.limits import MAX_RESULT_VALUE, within
 from nestcore.messages import Assign, Chunk, Problem
 from nestcore.queries import OWN_TASKS, task_for
-from nestcore.rounding import agree, rounding_bound, share_of_norm
+from nestcore.rounding import REFEREE_SEEDS, agree, rounding_bound, share_of_norm
 from nestcore.wording import joined
 
 from ..cluster.round import Claim, OpenTask, Outcome
@@ -23,9 +23,10 @@ from ..cluster.round import Claim, OpenTask, Outcome
 Read: TypeAlias = Callable[[int, int], Iterable[Batch]]
 """Gives the rows from a first one up to another."""
 
-_PERTURBATIONS = (1, 2, 3)
 _NEGLIGIBLE = 1e-13
 """A difference of this share of the whole answer's length accuses nobody, whatever the entry."""
+_NEGLIGIBLE_ALONG_DIRECTIONS = 1e-4
+"""Directions are chosen to cancel, so much that a change of the inputs may not even move the last digit."""
 _BENEFIT_OF_DOUBT = 10.0
 """An accusation takes this many times the difference that a dispute does."""
 _ROWS_AT_ONCE_BYTES = 2**25
@@ -114,9 +115,11 @@ class Referee:
                 return claims[0].vector, "no second holder answered in time beside {}"
             return claims[0].vector, "only {} answered, of an earlier release"
         (own,) = self._own_sums(task, [assign])
-        bound: Floats | float | None = _BENEFIT_OF_DOUBT * share_of_norm(self._agreement or _NEGLIGIBLE, own)
+        has_directions = not assign.query.arrays.keys().isdisjoint(("direction", "directions"))
+        negligible = self._agreement or (_NEGLIGIBLE_ALONG_DIRECTIONS if has_directions else _NEGLIGIBLE)
+        bound: Floats | float | None = _BENEFIT_OF_DOUBT * share_of_norm(negligible, own)
         if not self._agreement and not all(agree(own, claim.vector) for claim in claims):
-            others = self._own_sums(task, [replace(assign, perturbation=seed) for seed in _PERTURBATIONS])
+            others = self._own_sums(task, [replace(assign, perturbation=seed) for seed in REFEREE_SEEDS])
             measured = rounding_bound(own, others)
             bound = None if measured is None else _BENEFIT_OF_DOUBT * measured + (bound or 0.0)
         right = [claim for claim in claims if agree(own, claim.vector, 0.0 if bound is None else bound)]

@@ -1,5 +1,6 @@
 """Whole fits on the simulated cluster, with real rows and the real kernel."""
 
+import contextlib
 import math
 from dataclasses import replace
 from types import SimpleNamespace
@@ -10,11 +11,14 @@ import pytest
 from nestcore import messages as m
 from nestcore.batch import Batch
 from nestcore.delays import Faults
+from nestcore.errors import RunError
 from nestcore.moments import Moments
 from nestcore.queries import abilities, task_for
 from nestgrad.mainnode.cluster.instructions import Deliver
 from nestgrad.mainnode.run.fitting import OpenJob, Position
+from nestgrad.mainnode.run.verified_fit import verifying
 from nestgrad.mainnode.settings import Settings
+from nestgrad.mainnode.statistics.inference import infer
 from nestgrad.mainnode.statistics.tuning import Search, tune
 from tests.mainnode.cluster.simulator import World
 from tests.mainnode.optimisers.awkward import awkward_table
@@ -224,12 +228,28 @@ def test_tolerance_0_costs_no_round_and_says_why_nothing_is_verified():
     assert "100% of the rows are not verified: at tolerance 0" in world.open.verification_warnings[0]
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 225])
 def test_honest_workers_are_not_accused_on_awkward_tables(seed):
     table, settings, _ = awkward_table(seed)
     world = Fitting(**table, **settings, scheme="cover", verify="every", max_iter=30)
-    position = world.fit().position
-    assert (position.wrong_workers, position.verified) == ((), 1)
+    theta = world.fit().theta
+    with contextlib.suppress(RunError):  # some columns are too nearly dependent
+        infer(
+            verifying(world.open.ask),
+            theta,
+            replace(world.settings, standard_errors=True, covariance="robust"),
+        )
+    assert (world.open.position.wrong_workers, world.open.position.verified) == ((), 1)
+
+
+def test_an_exponential_that_is_off_in_its_last_digit_accuses_nobody():
+    X, _ = plain_rows()
+    world = Fitting(X, np.ones(len(X)), family="poisson")
+    nudged = replace(world.rows, offsets=np.full(len(X), 2.0**-52))
+    world.processes[1].task = lambda chunks: world.task(chunks, nudged)
+    job = world._opened()
+    verifying(job.ask)(np.full((6, 1), 1e-13), m.GRADIENT)
+    assert (job.position.wrong_workers, job.position.verified, world.reads > 0) == ((), 1, True)
 
 
 def test_a_perfect_fit_is_confirmed_without_the_main_node_reading_a_row():

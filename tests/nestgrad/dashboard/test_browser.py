@@ -4,6 +4,7 @@ import signal
 
 import pytest
 
+from nestgrad.mainnode.cluster.instructions import Announce
 from nestgrad.mainnode.cluster.membership import WorkerView
 from nestgrad.mainnode.observer import Loading
 from tests.nestgrad.dashboard.browser import chromium
@@ -119,3 +120,12 @@ def test_trouble_is_easy_to_find_among_256_workers(browser):
         stage.play(2, groups=8)
         see(browser, "#round", "2")
         assert "round 1" in texts(browser, "#timeline text")
+
+
+def test_a_wrong_worker_is_named_at_the_top(browser):
+    with staged(2) as stage:
+        stage.play(1)
+        stage.tell("announced", Announce("wrong", 1, f"{MARKUP} in slot 1 is wrong", MARKUP))
+        browser.get(stage.url)
+        see(browser, "#verification", f"Expelled for wrong sums: {MARKUP}.")
+        assert texts(browser, "#verification *") == []
