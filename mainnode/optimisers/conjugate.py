@@ -5,20 +5,19 @@ Each product is a round. Under an L1 term they leave out what is held at zero, a
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nestcore.batch import Floats
 from nestcore.messages import Query
 from nestcore.queries.product import POWER
 
-from .curvature import NO_SLOPE, SAFE_MOVE, Solve, Step, l1_damping
+from ..algebra.quasi_newton import Solve
+from .curvature import NO_SLOPE, SAFE_MOVE, Mask, Step, l1_damping
 from .objective import Objective, Point
 from .verdict import Goal
 
-Mask: TypeAlias = NDArray[np.bool_]
+Solver = Callable[[Mask], Solve]
 
 _MOST_PRODUCTS, _MOST_PRODUCTS_TO_STEER = 500, 50
 """For a proof, and for a step that is already known not to be the last."""
@@ -33,15 +32,11 @@ _SINGULAR = 1e-17
 
 
 def newton_by_products(
-    objective: Objective,
-    point: Point,
-    goal: Goal,
-    solver: Callable[[Mask], Solve] | None = None,
-    most_products: int = _MOST_PRODUCTS,
+    objective: Objective, point: Point, goal: Goal, solver: Solver | None = None, most: int = _MOST_PRODUCTS
 ) -> Step:
     """`solver` gives the preconditioner. By default that is the Hessian's diagonal."""
-    system, ranges = _System(objective, point), objective.ranges[:, None]
-    step, decrease, hidden = system.solve(goal, solver or system.by_diagonal, most_products)
+    system, ranges = _System(objective, point), objective.ranges
+    step, decrease, hidden = system.solve(goal, solver or system.by_diagonal, most)
     moves = np.abs(step) * ranges * system.curved * objective.rate
     gap, move = 2 * decrease + hidden, float(moves.max())
     if gap <= goal.gap and 2 * moves.sum() > SAFE_MOVE:  # ranges bound a sparse row far too loosely
@@ -58,29 +53,21 @@ def newton_by_products(
 
 class _System:
     def __init__(self, objective: Objective, point: Point) -> None:
-        self._objective, self._point = objective, point
-        self._ridge = np.full(
-            (len(point.x), 1), objective.l2 + l1_damping(objective, objective.height(point))
-        )
-        self._pulls = np.full((len(point.x), 1), objective.l1)
-        self._ridge[-1] = self._pulls[-1] = 0.0
+        self._objective, self._point, self._pulls = objective, point, objective.l1 * objective.penalised
         sums, squares = (self.diagonal(power, point.x) for power in (1, 2))
-        self.curved = squares > 0
-        self._ridge = self._ridge if self._ridge.any() else _SINGULAR * squares
+        ridge, self.curved = objective.l2 + l1_damping(objective, objective.height(point)), squares > 0
+        self._ridge = ridge * objective.penalised if ridge else _SINGULAR * squares
         # Centred by curvature and not by weight, so that an outlier stops counting once it is well fitted.
-        self._means = (
-            np.divide(sums, sums[-1], out=np.zeros_like(sums), where=sums[-1] > 0) * objective.has_intercept
-        )
-        self._means[-1] = 0.0
+        shifted = objective.penalised & objective.has_intercept & (sums[-1] > 0)
+        self._means = np.divide(sums, sums[-1], out=np.zeros_like(sums), where=shifted)
         self._curvatures = np.maximum(squares - self._means * sums, _CANCELLED * squares) + self._ridge
         self._usable = (self._curvatures > 0) & objective.fitted
         self._curvatures[~self._usable] = math.inf
         self._stiffest = np.arange(len(squares)), squares.argmax(axis=1)
 
     def diagonal(self, power: int, x: Floats) -> Floats:
-        objective = self._objective
-        sums = objective.inquire(self._point, x, Query("diagonal", objective.size, {"power": power}))
-        return sums.reshape(objective.shape) / objective.weight
+        sums = self._objective.inquire(self._point, x, Query("diagonal", x.size, {"power": power}))
+        return sums.reshape(x.shape) / self._objective.weight
 
     def ask(self, direction: Floats) -> Floats:
         query = Query("product", direction.size + 1, arrays={"direction": direction.ravel()})
@@ -109,25 +96,18 @@ class _System:
         objective, of_intercept = self._objective, sizes[-1] / self._curvatures[-1]
         if of_intercept.max() * objective.rate > SAFE_MOVE / 10:
             return math.inf
-        typical = tol * np.sqrt(
-            np.where(self._usable, self._curvatures, 0.0)[:-1] * objective.height(self._point)
-        )
+        typical = np.sqrt(self._curvatures[:-1] * objective.height(self._point)) * (tol or NO_SLOPE)
         left = sizes[:-1][sizes[:-1] > _NEGLIGIBLE * np.maximum(objective.l1, typical)]
         of_rest = float(left @ left) / (2 * objective.l2) if objective.l2 else math.inf if len(left) else 0.0
         return float(sizes[-1] @ of_intercept) + of_rest
 
-    def solve(
-        self, goal: Goal, solver: Callable[[Mask], Solve], most_products: int
-    ) -> tuple[Floats, float, float]:
+    def solve(self, goal: Goal, solver: Solver, most: int) -> tuple[Floats, float, float]:
         """The step, its decrease, and what may be left. It stops once it can tell the gap."""
         objective, x, pulls = self._objective, self._point.x, self._pulls
-        slopes = (
-            self._balanced(self._point.loss_gradient.copy())
-            + objective.l2 * x * (np.arange(len(x)) < len(x) - 1)[:, None]
-        )
-        step, decrease, direction, size, first = np.zeros_like(x), 0.0, np.zeros_like(x), math.inf, 0.0
-        free = np.zeros(x.shape, bool)
-        for count in range(most_products + 1):
+        slopes = self._balanced(self._point.loss_gradient.copy()) + objective.l2 * objective.penalised * x
+        step = direction = turn = np.zeros_like(x)
+        decrease, size, first, free = 0.0, math.inf, 0.0, np.zeros(x.shape, bool)
+        for count in range(most + 1):
             values = x + step
             left = objective.subgradient(values, slopes - self._means * slopes[-1]) * self._usable
             hidden, gains = self._hidden(np.abs(left), goal.gradient), left**2 / self._curvatures
@@ -135,7 +115,7 @@ class _System:
                 return step, decrease, hidden
             first = first or gains.sum()
             is_good = gains.sum() < _GOOD_STEP * first or count >= _MOST_PRODUCTS_TO_STEER
-            if (2 * decrease > goal.gap and is_good) or count == most_products:
+            if (2 * decrease > goal.gap and is_good) or count == most:
                 break
             signs, was_free = np.sign(np.where(values, values, -left)), free
             free = self._usable & ((values != 0) | (pulls == 0))
@@ -147,8 +127,10 @@ class _System:
                 if not (wrong := free & (pulls > 0) & (values == 0) & (preconditioned * signs <= 0)).any():
                     break
                 free = free & ~wrong
-            size, last_size = float(np.vdot(residual, preconditioned)), size
-            direction = preconditioned + size / last_size * direction * np.array_equal(free, was_free)
+            # Polak and Ribière's form, which bears a preconditioner that is not quite linear.
+            kept = -np.vdot(preconditioned, turn) / size * np.array_equal(free, was_free)
+            direction = preconditioned + max(0.0, kept) * direction
+            size = float(np.vdot(residual, direction))
             product = self._times(direction)
             if not (size > 0 and 0 < (bend := float(np.vdot(direction, product))) < math.inf):
                 break

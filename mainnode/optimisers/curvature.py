@@ -1,14 +1,18 @@
-"""What the loop needs of a kind of curvature, and the quasi-Newton step that all kinds share."""
+"""What the loop needs of a kind of curvature."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import cached_property
+from typing import ClassVar, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 from nestcore.batch import Floats
 from nestcore.messages import GRADIENT, Query
 
-from .mixing import UNMIXED, Mixing
+from ..algebra.mixing import UNMIXED, Mixing
 from .objective import Objective, Point
 from .state import Measurement, Pair
 from .verdict import Goal
@@ -24,8 +28,10 @@ _HIDDEN_BY_DAMPING = 1e-3
 """No coefficient at the optimum exceeds objective/l1, so this share of l1²/objective hides little."""
 _ROUND_NS = 2e7
 """What a round costs beyond its arithmetic: messages, and the chance that a worker straggles."""
+_MEASUREMENTS_PER_FIT = 3
+"""At the start, on the way and near the end."""
 
-Solve = Callable[[Floats], Floats]
+Mask: TypeAlias = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,83 +49,63 @@ class Step:
     """The x for a share of the step, if that is not on a straight line."""
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    """What to ask at the next point."""
-
-    query: Query = GRADIENT
-    mixing: Mixing = UNMIXED
-    share: float = 1.0
-
-
 class Curvature(ABC):
-    """An estimate of the Hessian. Without a measurement it can only say what to ask for."""
+    """An estimate of the Hessian. It can give a step once it has adopted the answer to its query."""
 
     name: ClassVar[str]
     exact: ClassVar[bool] = False
     """Whether it is the Hessian itself, but for sampling and age."""
     typical_rounds: ClassVar[int]
 
-    def __init__(self, objective: Objective, mixing: Mixing, measurement: Measurement | None = None) -> None:
-        self.objective, self.mixing, self.measurement = objective, mixing, measurement
+    def __init__(self, objective: Objective, mixing: Mixing = UNMIXED) -> None:
+        self.objective, self.is_refused = objective, False
+        self.mixing = self.next_mixing = mixing if self.exact else UNMIXED
+        self.measurement: Measurement | None = None
+        moments, outputs = objective.rows.moments, objective.shape[1]
+        self._entries = 1 + moments.entries / moments.rows
+        per_entry = 0.5 + outputs / 10 if self._entries >= objective.shape[0] else 2 * outputs
+        self.round_nanoseconds = _ROUND_NS + moments.rows * (15 * outputs + self._entries * per_entry)
+        """Of a gradient, on one core. All such constants are rough, and only their ratios matter."""
 
-    @classmethod
-    @abstractmethod
-    def nanoseconds(cls, objective: Objective) -> float:
-        """To measure and factor it once, on one core. Infinite where it does not suit the data."""
+    def gram_nanoseconds(self, rows: float, outputs: int, width: int) -> float:
+        """To sum, send and factor a matrix over the outputs of this many columns."""
+        size, by_entry = width * outputs, 2 * (self._entries * outputs) ** 2
+        return rows * min(by_entry, 4 * size + size**2 / 50) + 40 * size**2 + size**3 / 30
 
-    @classmethod
-    def cost(cls, objective: Objective) -> float:
+    def nanoseconds(self) -> float:
+        """To measure it once. Infinite where it does not suit the data."""
+        return 0.0
+
+    @cached_property
+    def cost(self) -> float:
         """The same in rounds."""
-        return cls.nanoseconds(objective) / round_nanoseconds(objective)
+        return self.nanoseconds() / self.round_nanoseconds
 
-    @abstractmethod
-    def request(self, effort: float) -> Request:
-        """For the next measurement. `effort` multiplies the usual number of rows in a sample."""
+    @property
+    def fit_cost(self) -> float:
+        return self.typical_rounds + _MEASUREMENTS_PER_FIT * self.cost
 
-    @abstractmethod
-    def step(self, point: Point, pairs: Sequence[Pair]) -> Step:
-        """The quasi-Newton step, which takes no round."""
+    def query(self, effort: float) -> Query:
+        """`effort` multiplies the usual number of rows in a sample."""
+        return GRADIENT
+
+    def would_gain_by(self, query: Query) -> bool:
+        """Whether its answer would be better than the last even at the same point."""
+        share = self.measurement.share if self.measurement else 1.0
+        return query.options.get("sample", 1.0) > share or self.next_mixing is not self.mixing
+
+    def adopt(self, measurement: Measurement) -> None:
+        self.measurement = measurement
 
     @abstractmethod
     def newton_step(self, point: Point, pairs: Sequence[Pair], goal: Goal) -> Step:
         """A step that also bounds the gap, once that is small. It may take rounds."""
 
-
-def round_nanoseconds(objective: Objective) -> float:
-    """Of a gradient. Like all such constants these are rough, and only their ratios matter."""
-    moments, outputs = objective.rows.moments, objective.shape[1]
-    is_dense = moments.entries >= moments.rows * len(moments.mean)
-    return (
-        _ROUND_NS
-        + 15 * moments.rows * outputs
-        + moments.entries * (0.5 + outputs / 10 if is_dense else 2 * outputs)
-    )
-
-
-def gram_nanoseconds(objective: Objective, rows: float, outputs: int = 1, width: int = 0) -> float:
-    """To sum, send and factor a matrix with a row for each output of each column, or of `width` columns."""
-    moments, size = objective.rows.moments, (width or objective.shape[0]) * outputs
-    by_entry = 2 * ((1 + moments.entries / moments.rows) * outputs) ** 2
-    return rows * min(by_entry, 4 * size + size**2 / 50) + 40 * size**2 + size**3 / 30
+    @abstractmethod
+    def step(self, point: Point, pairs: Sequence[Pair]) -> Step:
+        """The quasi-Newton step, which takes no round."""
 
 
 def l1_damping(objective: Objective, height: float) -> float:
     """Curvature to add under an L1 term, whose model may otherwise have no minimum."""
     return objective.l1 and _HIDDEN_BY_DAMPING * objective.l1**2 / max(height, NO_SLOPE)
-
-
-def quasi_newton(gradient: Floats, steps: Sequence[Floats], turns: Sequence[Floats], solve: Solve) -> Floats:
-    """L-BFGS's two-loop recursion on flat vectors. `solve` divides by the first matrix."""
-    pairs = [(s, turn, bend) for s, turn in zip(steps, turns, strict=True) if (bend := s @ turn) > NO_SLOPE]
-    direction, shares = -gradient, []
-    for step, turn, bend in reversed(pairs):
-        shares.append(step @ direction / bend)
-        direction -= shares[-1] * turn
-    direction = solve(direction)
-    if pairs:  # the latest pair shows how much the curvature has changed as a whole
-        _, turn, bend = pairs[-1]
-        direction *= bend / (turn @ solve(turn) or bend)
-    for step, turn, bend in pairs:
-        direction += (shares.pop() - turn @ direction / bend) * step
-    return direction

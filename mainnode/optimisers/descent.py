@@ -27,25 +27,22 @@ class _Variables:
 
     def __init__(self, objective: Objective, standardised: bool) -> None:
         self._objective, self._standardised = objective, standardised
-        l1_weights = np.zeros(objective.shape)
-        l1_weights[:-1] = objective.l1 / objective.scale if standardised else objective.l1
-        self.l1_weights = l1_weights.ravel()
+        weights = np.append(objective.l1 / objective.scale ** int(standardised), 0.0)
+        self.l1_weights = np.repeat(weights, objective.shape[1])
 
     def of(self, x: Floats) -> Floats:
         return (self._objective.to_standard(x) if self._standardised else self._objective.theta(x)).ravel()
 
     def x(self, z: Floats) -> Floats:
-        objective = self._objective
+        objective, z = self._objective, z.reshape(self._objective.shape)
         with np.errstate(over="ignore", invalid="ignore"):
-            z = z.reshape(objective.shape)
-            x = objective.from_standard(z) if self._standardised else objective.from_theta(z)
+            x = objective.from_standard(z) if self._standardised else objective.theta(z, -1.0)
             if not within(objective.theta(x), MAX_COEFFICIENT):
                 raise DivergedError(f"a coefficient passed {MAX_COEFFICIENT:g}")
         return x
 
     def gradient(self, point: Point) -> Floats:
-        objective = self._objective
-        gradient = objective.gradient(point)
+        objective, gradient = self._objective, self._objective.gradient(point)
         if self._standardised:
             return objective.standard_gradient(gradient).ravel()
         gradient[objective.centred] += objective.centres[:, None] * gradient[-1]
@@ -53,16 +50,10 @@ class _Variables:
 
 
 def descend(objective: Objective, settings: Settings, state: State, save: Save) -> Result:
-    variables, iteration, rate = (
-        _Variables(objective, not settings.learning_rate),
-        state.iteration,
-        settings.learning_rate,
-    )
-    from_zero = state.x is None and (rate or objective.loss.has_classes)  # as the textbooks do
-    now = state.descent or Descent(
-        np.zeros(objective.size) if from_zero else variables.of(objective.start(state))
-    )
-    runaway = None
+    iteration, rate, runaway = state.iteration, settings.learning_rate, None
+    variables, from_zero = _Variables(objective, not rate), rate or objective.loss.has_classes
+    x = np.zeros(objective.shape) if from_zero and state.x is None else objective.start(state)
+    now = state.descent or Descent(variables.of(x))
     while True:
         is_last = iteration >= settings.max_iter
         start = now.z if is_last or now.lookahead is None else now.lookahead

@@ -8,11 +8,15 @@ import numpy as np
 
 from nestcore.batch import Floats
 
-from .conjugate import Mask, newton_by_products
-from .curvature import Curvature, Request, Solve, Step, quasi_newton
-from .objective import Objective, Point
+from ..algebra.quasi_newton import Solve, quasi_newton
+from .conjugate import newton_by_products
+from .curvature import Curvature, Mask, Step
+from .objective import Point
 from .state import Pair
 from .verdict import Goal
+
+_MOST_SOLVES = 3
+"""Each leaves out more of the zeros that would set off to the wrong side, and the third leaves few."""
 
 
 class Approximate(Curvature):
@@ -24,24 +28,16 @@ class Approximate(Curvature):
 
     def step(self, point: Point, pairs: Sequence[Pair]) -> Step:
         objective, x, gradient = self.objective, point.x, self.objective.gradient(point)
-        slopes = objective.subgradient(x, gradient - np.append(objective.mean, 0.0)[:, None] * gradient[-1])
-        signs = np.sign(np.where(x, x, -slopes)) * bool(objective.l1)
-        free = objective.fitted & ((signs != 0) | (not objective.l1))
-        free[-1], signs[-1] = objective.has_intercept, 0.0
-        chosen: Any = np.flatnonzero(free) if objective.l1 else slice(None)
-        solve, ridge = self.solver(free), np.append(np.full(len(x) - 1, objective.l2), 0.0)[:, None]
-
-        def spread(flat: Floats) -> Floats:
-            whole = np.zeros(x.size)
-            whole[chosen] = flat
-            return whole.reshape(x.shape)
-
-        slopes = ((gradient + objective.l1 * signs) * free).ravel()[chosen]
-        steps = [pair.step.ravel()[chosen] for pair in pairs]
-        turns = [(pair.turn + ridge * pair.step).ravel()[chosen] for pair in pairs]
-        flat = quasi_newton(slopes, steps, turns, lambda some: solve(spread(some)).ravel()[chosen])
-        decrease = max(0.0, -float(slopes @ flat) / 2)
-        direction = spread(flat) * objective.height(point) / max(decrease, objective.height(point))
+        pulled = objective.penalised & bool(objective.l1)
+        signs = np.sign(np.where(x, x, -objective.subgradient(x, objective.centre(gradient)))) * pulled
+        slopes, free = gradient + objective.l1 * signs, objective.fitted & ((signs != 0) | ~pulled)
+        for _ in range(_MOST_SOLVES if self.measurement else 1):
+            direction = self._direction(slopes * free, pairs, free)
+            if not (wrong := (x == 0) & (direction * signs < 0)).any():
+                break
+            free = free & ~wrong
+        decrease = max(0.0, -float(np.vdot(slopes, direction)) / 2)
+        direction /= max(1.0, decrease / objective.height(point))  # no objective falls below zero
 
         def within_orthant(length: float) -> Floats:
             moved: Floats = x + length * direction
@@ -49,8 +45,22 @@ class Approximate(Curvature):
             moved[-1] += objective.mean @ overshoot[:-1]
             return moved - overshoot
 
-        move = float((np.abs(direction).max(axis=1) * objective.ranges).max()) * objective.rate
-        return Step(direction, decrease, move, path=within_orthant if objective.l1 else None)
+        # It tells nothing of how far rows move, which is for Newton's steps to find out.
+        return Step(direction, decrease, 0.0, path=within_orthant if objective.l1 else None)
+
+    def _direction(self, slopes: Floats, pairs: Sequence[Pair], free: Mask) -> Floats:
+        solve, ridge = self.solver(free), self.objective.l2 * self.objective.penalised
+        chosen: Any = np.flatnonzero(free) if self.objective.l1 else slice(None)
+
+        def spread(flat: Floats) -> Floats:
+            whole = np.zeros(free.size)
+            whole[chosen] = flat
+            return whole.reshape(free.shape)
+
+        steps = [pair.step.ravel()[chosen] for pair in pairs]
+        turns = [(pair.turn + ridge * pair.step).ravel()[chosen] for pair in pairs]
+        flat = quasi_newton(slopes.ravel()[chosen], steps, turns, lambda v: solve(spread(v)).ravel()[chosen])
+        return spread(flat)
 
     def newton_step(self, point: Point, pairs: Sequence[Pair], goal: Goal) -> Step:
         return newton_by_products(self.objective, point, goal, self.solver if self.measurement else None)
@@ -61,15 +71,6 @@ class Diagonal(Approximate):
 
     name, typical_rounds = "diagonal", 120
 
-    @classmethod
-    def nanoseconds(cls, objective: Objective) -> float:
-        return 0.0
-
-    def request(self, effort: float) -> Request:
-        return Request()
-
     def solver(self, free: Mask) -> Solve:
-        objective = self.objective
-        return lambda slopes: (
-            objective.from_standard(objective.standard_gradient(slopes) * free) / objective.curvature
-        )
+        objective, scale = self.objective, free / self.objective.curvature
+        return lambda slopes: objective.from_standard(objective.standard_gradient(slopes) * scale)

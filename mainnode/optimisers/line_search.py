@@ -2,12 +2,22 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from nestcore.batch import Floats
 
+from .curvature import Step
 from .objective import Objective, Point
+from .state import Progress
 
+FLAT, LONG_MOVE = 1e-10, 0.3
+"""A step that gains this share of the objective, and yet moves some row this far, is on a plateau."""
+_TAIL = 0.8
+"""A step of length t that leaves this share of e^−t of its slope is on a tail, where longer ones are safe."""
+_LONGEST, _LONGEST_IF_FLAT = 4.0, 64.0
+"""In Newton steps, each of which moves a row on such a tail by only 1."""
 _MOST_TRIALS = 30
 """Each cuts deeper than the last, so these span every length that double precision can tell apart."""
 _SUFFICIENT = 1e-4
@@ -32,17 +42,19 @@ class Landing:
     """The slope where the step ended, over that where it began."""
 
 
+def is_plateau(objective: Objective, point: Point, step: Step, flat: float = FLAT) -> bool:
+    return step.decrease <= flat * objective.height(point) and step.move >= LONG_MOVE
+
+
 def search(
-    objective: Objective,
-    start: Point,
-    path: Callable[[float], Floats],
-    evaluate: Evaluate,
-    length: float = 1.0,
+    objective: Objective, start: Point, way: Step, evaluate: Evaluate, length: float
 ) -> Landing | None:
-    """`path` gives the x for a length. None if no length helps."""
+    """None if no length helps. One above 1 is tried only on a long step that passes no kink."""
+    kinks = np.sign(start.x) != np.sign(start.x + length * way.direction)
+    length = 1.0 if way.move < LONG_MOVE or (objective.l1 and kinks[:-1].any()) else length
     height, most = objective.height(start), 0.5
     for _ in range(_MOST_TRIALS):
-        x = path(length)
+        x = way.path(length) if way.path else start.x + length * way.direction
         step = x - start.x
         if not step.any():
             return None
@@ -60,16 +72,32 @@ def search(
                 rise = (first + last) / 2
             if rise <= _SUFFICIENT * first + _SLOPE_NOISE * height:
                 return Landing(point, sums, length, last / first if first < 0 else 0.0)
-            share = _better_share(first, last, rise)
+            share = _better_share(first, last, rise) if last > first else 0.0
         length *= min(share, most) if share > _DEEPEST_CUT else most**3
         most = max(most / 2, _DEEPEST_CUT ** (1 / 3))
     return None
 
 
 def _better_share(first: float, last: float, rise: float) -> float:
-    if not last > first:
-        return 0.0
     if last < -_WALL * first:
         return max(0.1, first / (2 * (first - rise))) if rise > first else 0.0
     # The step ran into a wall, such as an outlier thrown to the wrong side. That is where the tangents meet.
     return 0.9 * (last - rise) / (last - first)
+
+
+def advanced(
+    progress: Progress, objective: Objective, start: Point, step: Step, landing: Landing | None, newton: bool
+) -> Progress:
+    """Counts stalls, and sets the next length. A quasi-Newton step that had to be shortened is one too."""
+    stalls, lowest = 0 if newton else max(0, progress.stalls - 1), progress.least_objective
+    progress = replace(progress, age=progress.age + bool(landing), last_decrease=step.decrease, length=1.0)
+    if not landing or not (newton or landing.length >= 1):
+        return replace(progress, stalls=progress.stalls + 1)
+    if 1 <= (length := landing.length) <= _LONGEST_IF_FLAT and landing.slope_left > _TAIL / math.e**length:
+        longest = _LONGEST_IF_FLAT if is_plateau(objective, start, step) else _LONGEST
+        progress = replace(progress, length=min(2 * length, longest))
+    if (reached := landing.point.objective) < min(start.objective, lowest) - FLAT * objective.height(start):
+        return replace(progress, least_objective=reached, least_decrease=math.inf, stalls=stalls)
+    if step.decrease < progress.least_decrease / 2:
+        return replace(progress, least_decrease=step.decrease, stalls=stalls)
+    return replace(progress, stalls=progress.stalls + 1)

@@ -27,8 +27,8 @@ from nestcore.messages import GRADIENT, Problem, Query
 from nestcore.moments import Moments
 from nestcore.notes import option
 
+from ..algebra.mixing import UNMIXED, Mixing
 from ..settings import Settings
-from .mixing import UNMIXED, Mixing
 from .state import State, Sums
 
 _LARGE_OFFSET = 1000.0
@@ -100,8 +100,9 @@ class Objective:
         self.curvature, self.unit = self.loss.typical_curvature(moments), self.loss.predictor_unit(moments)
         self.rate = self.loss.curvature_rate / self.unit
         """Turns the change of a predictor into a move: one of 1 costs a row at most e of its curvature."""
-        self.fitted = np.append(np.ones(rows.problem.features, bool), self.has_intercept)[:, None]
-        """The rows of θ that may leave zero."""
+        self.penalised = (np.arange(self.shape[0]) < rows.problem.features)[:, None]
+        self.fitted = np.append((moments.mean != 0) | (moments.variance > 0), self.has_intercept)[:, None]
+        """The rows of θ that the penalty counts, and those that may leave zero. An empty column's may not."""
         self.may_sum_here = False
         self._unsupported: set[str] = set()
 
@@ -117,11 +118,10 @@ class Objective:
         # Round numbers, so that a resumed run finds the same ones however its moments were added up.
         grid = 2.0 ** np.floor(np.log2(variance[self.centred]) / 2 - 1.1)
         self.centres = np.round(mean[self.centred] / grid) * grid
-        self.mean = mean.copy()
+        shifts = np.bincount(self.centred, self.centres, len(mean))
+        self.mean = mean - shifts
         """Of the columns that x belongs to."""
-        self.mean[self.centred] -= self.centres
-        shifts = mean - self.mean
-        self.ranges = np.append(np.maximum(shifts - moments.lowest, moments.highest - shifts), 1.0)
+        self.ranges = np.append(np.maximum(shifts - moments.lowest, moments.highest - shifts), 1.0)[:, None]
         """The largest size of any entry in each of those columns, the intercept's included."""
 
     def height(self, point: Point) -> float:
@@ -132,16 +132,11 @@ class Objective:
         """For each feature, the standard deviation of its part in the predictors of a direction."""
         return np.asarray(np.abs(direction[:-1]).max(axis=1) * np.sqrt(self.rows.moments.variance))
 
-    def theta(self, x: Floats) -> Floats:
-        return self._shifted(x, -1.0)
-
-    def from_theta(self, theta: Floats) -> Floats:
-        return self._shifted(theta, 1.0)
-
-    def _shifted(self, array: Floats, sign: float) -> Floats:
+    def theta(self, x: Floats, sign: float = 1.0) -> Floats:
+        """With a sign of −1 it is the way back."""
         if not len(self.centred):
-            return array
-        return np.vstack([array[:-1], array[-1] + sign * (self.centres @ array[self.centred])])
+            return x
+        return np.vstack([x[:-1], x[-1] - sign * (self.centres @ x[self.centred])])
 
     def from_standard(self, z: Floats) -> Floats:
         x = z.reshape(self.shape).copy()
@@ -154,15 +149,15 @@ class Objective:
 
     def standard_gradient(self, gradient: Floats) -> Floats:
         """From a gradient with respect to x to that with respect to z."""
-        standard = gradient.copy()
-        standard[:-1] -= self.mean[:, None] * gradient[-1]
-        standard[:-1] /= self.scale
-        return standard
+        return np.vstack([self.centre(gradient)[:-1] / self.scale, gradient[-1]])
+
+    def centre(self, gradient: Floats) -> Floats:
+        return np.vstack([gradient[:-1] - self.mean[:, None] * gradient[-1], gradient[-1]])
 
     def start(self, state: State) -> Floats:
         """The x of a state. One that has not begun gets the best model without features."""
         if state.x is not None:
-            return state.x
+            return state.x * self.fitted
         if state.descent:  # the first release kept the same vector for every optimiser
             return self.from_standard(state.descent.z)
         x, moments = np.zeros(self.shape), self.rows.moments
@@ -172,13 +167,7 @@ class Objective:
 
     def gradient(self, point: Point) -> Floats:
         """Of `smooth`, with respect to x."""
-        return self._gradient(point.x, point.loss_gradient, point.mixing)
-
-    def _gradient(self, x: Floats, loss_gradient: Floats, mixing: Mixing) -> Floats:
-        gradient = self.l2 * x
-        gradient[-1] = 0.0
-        gradient += mixing.inverse.transposed_times(loss_gradient)
-        return gradient
+        return self.l2 * self.penalised * point.x + point.mixing.inverse.transposed_times(point.loss_gradient)
 
     def subgradient(self, x: Floats, gradient: Floats) -> Floats:
         """The shortest subgradient of the whole objective, given the gradient of `smooth`."""
@@ -200,9 +189,8 @@ class Objective:
         """One round. The query is given the basis and the options here."""
         rows, theta = self.rows, mixing.inverse.times(x)
         basis = Basis(self.centred, self.centres, mixing.columns, mixing.mixtures)
-        asked = replace(
-            query, options={**query.options, **rows.options}, arrays={**query.arrays, **basis.to_arrays()}
-        )
+        arrays = {**query.arrays, **basis.to_arrays()}
+        asked = replace(query, options={**query.options, **rows.options}, arrays=arrays)
         if query is GRADIENT:
             asked = GRADIENT if basis.is_plain and not rows.options else replace(asked, kind="centred")
         if asked.kind not in self._unsupported:
@@ -224,7 +212,7 @@ class Objective:
     def evaluate(self, x: Floats, query: Query = GRADIENT, mixing: Mixing = UNMIXED) -> tuple[Point, Floats]:
         """The point and the rest of the answer, for a query whose answer starts like the gradient's."""
         if not within(self.theta(x), MAX_COEFFICIENT):
-            return self.point(x, np.array([math.inf])), np.zeros(0)
+            return self.recall(x, None, mixing), np.zeros(0)
         answer = self.sum(x, query, mixing)
         point = self.point(x, answer, mixing)
         self.seen(point)
@@ -237,18 +225,17 @@ class Objective:
         return answer
 
     def point(self, x: Floats, answer: Floats, mixing: Mixing = UNMIXED) -> Point:
-        if not np.isfinite(answer).all():
-            return Point(x, self.theta(x), math.inf, math.inf, math.inf, math.inf, np.zeros(self.shape))
-        loss_gradient = answer[: self.size].reshape(self.shape) / self.weight
-        return self.recall(x, Sums(float(answer[self.size]) / self.weight, loss_gradient), mixing)
+        loss, gradient = float(answer[self.size]), answer[: self.size].reshape(self.shape)
+        sums = Sums(loss / self.weight, gradient / self.weight)
+        return self.recall(x, sums if np.isfinite(answer).all() else None, mixing)
 
-    def recall(self, x: Floats, sums: Sums, mixing: Mixing) -> Point:
+    def recall(self, x: Floats, sums: Sums | None, mixing: Mixing) -> Point:
+        if not sums:
+            return Point(x, self.theta(x), math.inf, math.inf, math.inf, math.inf, np.zeros(self.shape))
         coef, loss, loss_gradient = x[:-1], sums.loss, sums.gradient * self.fitted
         smooth = loss + self.l2 / 2 * float(np.vdot(coef, coef))
         objective = smooth + (self.l1 and self.l1 * float(np.abs(coef).sum()))
-        gradient = self._gradient(x, loss_gradient, mixing)
-        gradient[:-1] -= self.mean[:, None] * gradient[-1]
-        violation = np.abs(self.subgradient(x, gradient)) * self.fitted
+        point = Point(x, self.theta(x), loss, smooth, objective, math.nan, loss_gradient, mixing)
+        violation = np.abs(self.subgradient(x, self.centre(self.gradient(point)))) * self.fitted
         violation[:-1] /= self.scale
-        optimality = float(violation.max()) / (4 * self.curvature * self.unit)
-        return Point(x, self.theta(x), loss, smooth, objective, optimality, loss_gradient, mixing)
+        return replace(point, optimality=float(violation.max()) / (4 * self.curvature * self.unit))

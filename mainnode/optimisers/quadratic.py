@@ -18,10 +18,11 @@ from numpy.typing import NDArray
 from nestcore.batch import Floats
 from nestcore.queries.hessian import HessianSums
 
-from ..whitening import whiten
-from .curvature import NO_SLOPE, quasi_newton
-from .lasso import lasso_step
-from .mixing import Mixing
+from ..algebra.lasso import lasso_step
+from ..algebra.mixing import Mixing
+from ..algebra.quasi_newton import quasi_newton, updated_root
+from ..algebra.whitening import whiten
+from .curvature import NO_SLOPE
 from .objective import Objective, Point
 from .state import Pair
 
@@ -30,8 +31,6 @@ _ROUNDING = 2e-15
 _WEAK = 1e9
 _HOPELESS = 1e12
 """Magnifications of the Hessian's errors from which a column is mixed, and from which it is useless."""
-_LEAST_BEND = 1e-6
-"""A pair that shows less than this share of the model's curvature would make its root singular."""
 _CLEAR_OF_NOISE = 100.0
 """How far a column's spread must exceed its rounding before the rows are said to differ in it."""
 
@@ -55,9 +54,7 @@ class Quadratic:
             self._live[self._shift] = self._straight[self._shift] = False
         self._matrix = sums.matrix * self._live.ravel() * self._live.reshape(-1, 1)
         self._add_penalty()
-        noise = (
-            self._live * np.sqrt(diagonal) * (self._noise / np.where(self.dead, 1.0, self._sizes))[:, None]
-        )
+        noise = self._live * np.sqrt(diagonal) * (self._noise / np.where(self.dead, 1, self._sizes))[:, None]
         self._whitening = whiten(self._matrix, _HOPELESS, noise.ravel(), first=outputs)
 
     def _unmixed(self, sizes: Floats) -> Floats:
@@ -73,8 +70,7 @@ class Quadratic:
 
     def _add_penalty(self) -> None:
         objective, size = self._objective, self._objective.size
-        strengths = np.full(self._shape, objective.l2 + self._damping)
-        strengths[-1] = 0.0
+        strengths = np.full(self._shape, objective.l2 + self._damping) * objective.penalised
         if (self._mixing or self._shift) and strengths.any():
             half = self._pulled(np.diag(strengths.ravel()).reshape(*self._shape, size)).reshape(size, size)
             self._matrix += self._pulled(half.T.reshape(*self._shape, size)).reshape(size, size)
@@ -82,8 +78,7 @@ class Quadratic:
             self._matrix.flat[:: size + 1] += strengths.ravel()
         if objective.l1:  # the L1 term is minimised in x, where less than this would be lost to rounding
             terms = self._mixing.absolute.transposed_times(self._unmixed(self._sizes))
-            floor = ~self._live * (10 * _ROUNDING * terms[:, None]) ** 2
-            floor[-1] = 0.0
+            floor = ~self._live * objective.penalised * (10 * _ROUNDING * terms[:, None]) ** 2
             self._matrix.flat[:: size + 1] += floor.ravel()
 
     def _pulled(self, gradient: Floats) -> Floats:
@@ -121,11 +116,10 @@ class Quadratic:
         if not objective.l1:
             step = quasi_newton(gradient, steps, turns, lambda slopes: whitening @ slopes @ whitening)
             return self._to_x(step), max(0.0, -float(gradient @ step) / 2), 0.0
-        root, residual = self._root, whitening @ gradient
-        if pairs:
-            root, residual = _updated(root, residual, steps @ self._matrix @ whitening.T, turns @ whitening.T)
-        pulls = np.full(self._shape, objective.l1)
-        pulls[-1] = 0.0
+        shape, root, residual = (len(pairs), objective.size), self._root, whitening @ gradient
+        pushed, turned = np.reshape(steps, shape) @ self._matrix, np.reshape(turns, shape)
+        root, residual = updated_root(root, residual, pushed @ whitening.T, turned @ whitening.T)
+        pulls = np.full(self._shape, objective.l1) * objective.penalised
         flat, reached = lasso_step(root, residual, point.x.ravel(), pulls.ravel())
         step, moved = flat.reshape(self._shape) * objective.fitted, root @ flat
         decrease = -float(moved @ (residual + moved / 2)) - objective.l1_rise(point.x, step)
@@ -137,8 +131,7 @@ class Quadratic:
         """R, such that the model's Hessian with respect to x is RᵀR."""
         size, left_out = self._objective.size, np.flatnonzero(self._whitening.left_out)
         root: Floats = self._whitening.matrix @ self._matrix
-        root[left_out, left_out] = np.sqrt(np.diag(self._matrix)[left_out])
-        root[left_out, left_out] += root[left_out, left_out] == 0
+        root[left_out, left_out] = np.sqrt(own := self._matrix[left_out, left_out]) + (own == 0)
         if self._mixing or self._shift:
             root = root @ self._from_x(np.eye(size).reshape(*self._shape, size)).reshape(size, size)
         return root
@@ -146,7 +139,7 @@ class Quadratic:
     def moves(self, step: Floats) -> Floats:
         """For each column, the most by which a step of x moves a row that has curvature."""
         reach = np.sqrt(np.maximum(self._sums.curved_squares, 0.0))
-        reach = np.minimum(reach, self._mixing.absolute.transposed_times(self._objective.ranges))
+        reach = np.minimum(reach, self._mixing.absolute.transposed_times(self._objective.ranges[:, 0]))
         step = self._mixing.inverse.times(step)
         sizes = np.ptp(step, axis=1) if self._shift else np.abs(step[:, 0])
         return np.asarray(sizes * reach * self._objective.rate)
@@ -193,11 +186,11 @@ class Quadratic:
         return mixing
 
     def _mixing_for(self, by_column: Floats) -> Mixing:
-        objective, height = self._objective, self._shape[0]
+        objective = self._objective
         used = ~self.dead & objective.fitted[:, 0]
         sizes = np.sqrt(np.maximum(np.diag(by_column), 0.0))
         # The penalty counts too: where it makes up for the missing curvature, there is nothing to mend.
-        penalty = np.diag(np.append(np.full(height - 1, objective.l2 + self._damping), 0.0))
+        penalty = np.diag((objective.l2 + self._damping) * objective.penalised[:, 0])
         penalty = self._mixing.transposed_times(self._mixing.transposed_times(penalty).T)
         by_column = (by_column + penalty) * used * used[:, None]
         whitening = whiten(by_column, _WEAK / 10, _ROUNDING * self._terms_of(sizes), first=1)
@@ -209,16 +202,3 @@ class Quadratic:
         mixtures[parts < _ROUNDING / 2 * parts.sum(axis=0)] = 0.0
         mixtures[weak, np.arange(len(weak))] = 1.0
         return self._mixing.replacing(weak, mixtures)
-
-
-def _updated(root: Floats, residual: Floats, steps: Floats, turns: Floats) -> tuple[Floats, Floats]:
-    """The model ½‖root·d + residual‖² after a BFGS update for each whitened pair, with no new factoring."""
-    for step, turn in zip(steps, turns, strict=True):
-        length, bend = math.sqrt(step @ step), float(step @ turn)
-        if bend > _LEAST_BEND * length * max(length, math.sqrt(turn @ turn)):
-            right, left = step / length, turn / math.sqrt(bend) - step / length
-            root, back = root + np.outer(right, left @ root), left / (1 + right @ left)
-            residual = residual - back * (right @ residual)
-            steps += np.outer(steps @ left, right)
-            turns -= np.outer(turns @ right, back)
-    return root, residual

@@ -1,6 +1,7 @@
 """Whether no finite optimum exists, because some rows gain for ever, and which columns are to blame."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,13 +11,11 @@ from nestcore.batch import Floats
 from nestcore.limits import MAX_COEFFICIENT, within
 
 from .curvature import Step
-from .line_search import Evaluate, Landing
+from .line_search import FLAT, LONG_MOVE, Evaluate, Landing, is_plateau
 from .objective import Objective, Point
 from .state import Plateau
 from .verdict import Ending, Result
 
-FLAT, LONG_MOVE = 1e-10, 0.3
-"""A step that gains this share of the objective, and yet moves some row this far, is on a plateau."""
 _LEVEL = 100 * FLAT
 """A plateau is left behind once the objective has fallen by this share."""
 _SUSPECT = 1e-4
@@ -34,26 +33,15 @@ def is_possible(objective: Objective) -> bool:
 
 
 def is_worth_probing(objective: Objective, point: Point, probed_loss: float) -> bool:
-    is_low = point.log_loss <= min(_PROBED_LOSS, probed_loss / _PROBE_AGAIN)
-    return (
-        is_low
-        and is_possible(objective)
-        and objective.loss.has_classes
-        and within(point.theta, MAX_COEFFICIENT / _PROBE)
-    )
+    is_low = objective.loss.has_classes and point.log_loss <= min(_PROBED_LOSS, probed_loss / _PROBE_AGAIN)
+    return is_low and is_possible(objective) and within(point.theta, MAX_COEFFICIENT / _PROBE)
 
 
 def complete(objective: Objective, point: Point) -> Result | None:
     """If the model puts every row on its own side, a huge multiple of it has no loss at all. One round."""
     if objective.inquire(point, _PROBE * point.x)[-1]:
         return None
-    return Result(
-        point, Ending.SEPARATED, runaway=_differences(point.x), limit=_PROBE * point.x, complete=True
-    )
-
-
-def is_plateau(objective: Objective, point: Point, step: Step, flat: float = FLAT) -> bool:
-    return step.decrease <= flat * objective.height(point) and step.move >= LONG_MOVE
+    return Result(point, Ending.SEPARATED, math.inf, _differences(point.x), _PROBE * point.x, complete=True)
 
 
 def suspect(objective: Objective, point: Point, step: Step) -> Floats | None:
@@ -69,33 +57,28 @@ def leap(objective: Objective, start: Point, step: Step, evaluate: Evaluate) -> 
 
 
 def still_on(objective: Objective, plateau: Plateau | None, point: Point) -> Plateau | None:
-    return (
-        plateau
-        if plateau and point.objective >= plateau.objective - _LEVEL * objective.height(point)
-        else None
-    )
+    is_left = plateau and point.objective < plateau.objective - _LEVEL * objective.height(point)
+    return None if is_left else plateau
 
 
-def partial(
-    objective: Objective, result: Result, step: Step, plateau: Plateau | None, exact: bool
-) -> Result | None:
-    """For a fit that has come to rest. An `exact` curvature that is whole proves that an optimum exists."""
-    point, has_vanished = result.point, result.ending is Ending.CONVERGED and step.runaway is not None
-    is_open = result.ending is Ending.ROUNDING or (result.ending is Ending.CONVERGED and not exact)
-    if not (is_possible(objective) and (has_vanished or is_open)):
-        return None
-    if plateau and abs(point.objective - plateau.objective) <= _LEVEL * objective.height(point):
+def review(objective: Objective, result: Result, step: Step, plateau: Plateau | None, exact: bool) -> Result:
+    """Of a fit that has ended. An `exact` curvature that is whole proves that an optimum exists."""
+    point, is_settled = result.point, result.ending is Ending.CONVERGED and is_possible(objective)
+    has_vanished = is_settled and step.runaway is not None
+    if plateau and (has_vanished or (is_settled and not exact) or result.ending is Ending.ROUNDING):
         way = _differences(point.x - plateau.x)
-        if (np.abs(way) * objective.ranges[:, None]).max() * objective.rate > _LEAP * LONG_MOVE / 2:
+        is_long = np.abs(way * objective.ranges).max() * objective.rate > _LEAP * LONG_MOVE / 2
+        if is_long and abs(point.objective - plateau.objective) <= _LEVEL * objective.height(point):
             # The model from before the leap is as good, and its coefficients are far smaller.
             return Result(objective.evaluate(plateau.x)[0], Ending.SEPARATED, runaway=way, limit=point.x)
-    return Result(point, Ending.SEPARATED, runaway=step.runaway, limit=point.x) if has_vanished else None
+    if has_vanished:
+        return Result(point, Ending.SEPARATED, runaway=step.runaway, limit=point.x)
+    return result if is_settled else replace(result, runaway=suspect(objective, point, step))
 
 
 def narrowed(objective: Objective, result: Result, fit: Callable[[Objective], Result]) -> Result:
     """Once every row is separated, innocent columns grow too. So blame a few that suffice, if there are."""
-    assert result.runaway is not None
-    blame = objective.spreads(result.runaway)
+    blame = objective.spreads(_differences(result.point.x))
     for count in (count for count in _FEW_COLUMNS if count < np.count_nonzero(blame)):
         few = copy.copy(objective)
         few.fitted, few.seen = objective.fitted.copy(), lambda _: objective.seen(result.point)

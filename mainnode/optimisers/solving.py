@@ -12,7 +12,6 @@ from nestcore.moments import Moments
 
 from ..settings import Settings
 from . import separation
-from .choice import fit_cost
 from .descent import descend
 from .full import Full
 from .loop import Loop
@@ -89,12 +88,11 @@ def solve(
     else:
         result = Loop(objective, settings, latest[0], remember).run()
     result = checked(objective, settings, _explained(objective, settings, result, latest[0].iteration))
-    point, warning = result.point, separation_warning(objective, result, names)
+    model = result.point.theta, result.point.log_loss, result.point.objective
+    warning = separation_warning(objective, result, names)
     words, warnings = reason(objective, settings, result, names), (warning,) if warning else ()
     limit = None if result.limit is None else objective.theta(result.limit)
-    return Solution(
-        point.theta, point.log_loss, point.objective, result.ending, words, warnings, latest[0], rows, limit
-    )
+    return Solution(*model, result.ending, words, warnings, latest[0], rows, limit)
 
 
 def _explained(objective: Objective, settings: Settings, result: Result, iteration: int) -> Result:
@@ -104,10 +102,8 @@ def _explained(objective: Objective, settings: Settings, result: Result, iterati
         start = objective.start(State()) if settings.optimizer == "newton" else np.zeros(objective.shape)
         if result.point.objective > objective.point(start, objective.sum(start)).objective * (1 + _WORSE):
             return Result(result.point, Ending.DIVERGED)
-    is_long = (
-        result.ending in (Ending.ITERATIONS, Ending.UNCONFIRMED) and settings.tol and iteration >= _LONG_FIT
-    )
-    if is_long and separation.is_possible(objective) and fit_cost(Full, objective) <= iteration:
+    is_long = result.ending in (Ending.ITERATIONS, Ending.UNCONFIRMED) and iteration >= _LONG_FIT
+    if is_long and newton.tol and separation.is_possible(objective) and Full(objective).fit_cost <= iteration:
         found = Loop(objective, newton, State(0, result.point.x, progress=Progress(proving=True))).run()
         result = replace(found, point=result.point) if found.ending is Ending.SEPARATED else result
     if result.complete:
@@ -119,7 +115,7 @@ def _first_state(objective: Objective, start: Solution | State | Floats | None) 
     if start is None or isinstance(start, State):
         return start or State()
     if isinstance(start, np.ndarray):
-        return State(x=objective.from_theta(start))
+        return State(x=objective.theta(start, -1.0))
     if start.rows != objective.rows or start.state.x is None or start.ending is Ending.SEPARATED:
         return _first_state(objective, start.theta)
     return replace(start.state, iteration=0, progress=Progress(age=start.state.progress.age), plateau=None)

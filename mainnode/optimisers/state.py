@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from nestcore.batch import Floats
 
-from .mixing import UNMIXED, Mixing
+from ..algebra.mixing import UNMIXED, Mixing
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nestcore.batch import Floats
+from nestcore.messages import Query
 from nestcore.queries.coarse import coarse_query
 
-from .conjugate import Mask
-from .curvature import Request, Solve
-from .kronecker import Kronecker, gram_solver
-from .objective import Objective
+from ..algebra.quasi_newton import Solve
+from .curvature import Mask
+from .kronecker import Kronecker
 
 _FREQUENT_LEVELS = 1000
 """Text columns that partly determine each other need about this many. Factoring them takes 50 ms."""
@@ -25,19 +25,19 @@ _FREQUENT_LEVELS = 1000
 class TwoLevel(Kronecker):
     name, typical_rounds = "two-level", 30
 
-    @classmethod
-    def width(cls, objective: Objective) -> int:
-        groups = objective.rows.moments.level_groups
-        return objective.shape[0] - max(0, sum(map(len, groups)) - len(groups) - _FREQUENT_LEVELS)
+    @property
+    def width(self) -> int:
+        groups = self.objective.rows.moments.level_groups
+        return self.objective.shape[0] - max(0, sum(map(len, groups)) - len(groups) - _FREQUENT_LEVELS)
 
-    @classmethod
-    def suits(cls, objective: Objective) -> bool:
-        return cls.width(objective) < objective.shape[0]
+    @property
+    def suits(self) -> bool:
+        return self.width < self.objective.shape[0]
 
     @cached_property
     def _coarse(self) -> NDArray[np.intp]:
         """The coarse column of each row of θ. The pools come first, and the intercept last."""
-        moments, width = self.objective.rows.moments, self.width(self.objective)
+        moments, width = self.objective.rows.moments, self.width
         pools = np.full(self.objective.shape[0], -1)
         for pool, group in enumerate(moments.level_groups):
             pools[group.start : group.stop] = pool
@@ -47,29 +47,27 @@ class TwoLevel(Kronecker):
         pools[alone] = np.arange(len(moments.level_groups), width)
         return pools
 
-    def request(self, effort: float) -> Request:
-        return Request(coarse_query(self.objective.shape, self._coarse[:-1], self.width(self.objective)))
+    def query(self, effort: float) -> Query:
+        return coarse_query(self.objective.shape, self._coarse[:-1], self.width)
 
-    def _by_output(self, strengths: Floats, free: Mask) -> Solve:
-        coarse, gram = self._coarse, self.sums.gram
+    def _by_output(self, free: Mask) -> Solve:
+        coarse, pools = self._coarse, len(self.objective.rows.moments.level_groups)
 
         def pooled(values: Floats) -> Floats:
-            return np.array([np.bincount(coarse, column, len(gram)) for column in values.T]).T
+            return np.array([np.bincount(coarse, column) for column in values.T]).T
 
         # The free levels of a pool are taken for a random part of it.
-        squares, ridges = self.sums.squares[:, None] * strengths, self.ridge[:, None] * free
+        squares, ridges = self.sums.squares[:, None] * self.classes.diagonal(), self.ridge * free
         masses = pooled(squares * free)
         shares = masses * _inverse(pooled(squares))
-        in_coarse = gram_solver(gram, strengths, shares, masses * (1 - shares) + pooled(ridges))
-        diagonal = (squares * free + ridges) * (coarse < len(self.objective.rows.moments.level_groups))[
-            :, None
-        ]
+        in_coarse = self._gram_solver(shares, masses * (1 - shares) + pooled(ridges))
+        diagonal = (squares * free + ridges) * (coarse < pools)[:, None]
         by_level, by_pool = _inverse(diagonal), _inverse(pooled(diagonal))
 
         def solve(slopes: Floats) -> Floats:
             sums = pooled(slopes)
             # What the diagonal would do to a pool as a whole is left to the coarse solve.
-            return np.asarray((in_coarse(sums) - sums * by_pool)[coarse] * free + slopes * by_level)
+            return np.asarray((in_coarse(sums) - sums * by_pool)[coarse] + slopes * by_level)
 
         return solve
 

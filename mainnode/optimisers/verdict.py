@@ -61,15 +61,13 @@ class Goal:
 
     @classmethod
     def of(cls, objective: Objective, settings: Settings, point: Point) -> "Goal":
-        tol, height = settings.tol, objective.height(point)
+        tol, height, rows = settings.tol, objective.height(point), objective.rows.moments.rows
         decrease = (10 * tol) ** 2 * height
         if settings.standard_errors:  # the step that is left must be a small share of one of those too
-            decrease = min(
-                decrease, tol / 10 * min(height / objective.rows.moments.rows, 1 / objective.weight)
-            )
+            decrease = min(decrease, tol / 10 * min(height / rows, 1 / objective.weight))
         return cls(tol, tol / 10 * height, decrease, 1000 * tol * max(1.0, objective.loss.curvature_rate))
 
-    def is_precise(self, decrease: float, move: float) -> bool:
+    def is_precise(self, decrease: float, move: float = 0.0) -> bool:
         """With a Hessian another step is cheap, so coefficients get more digits than the objective needs."""
         return decrease <= self.decrease and move <= self.move
 
@@ -80,22 +78,19 @@ class Evidence:
     gap: float
     is_precise: bool
     stalls: int
-    steps_left: float
+    may_go_on: bool
 
 
 def verdict(evidence: Evidence, goal: Goal) -> Ending | None:
     """None means to go on."""
     if goal.gradient:
         allowed = goal.gradient * (_ROUNDING_ALLOWANCE if evidence.stalls >= MOST_STALLS / 2 else 1)
-        if (
-            evidence.gap <= goal.gap
-            and evidence.gradient <= allowed
-            and (evidence.is_precise or evidence.stalls)
-        ):
+        is_proven = evidence.gap <= goal.gap and evidence.gradient <= allowed
+        if is_proven and (evidence.is_precise or evidence.stalls):
             return Ending.CONVERGED
         if evidence.stalls >= MOST_STALLS:
             return Ending.ROUNDING
-    return Ending.ITERATIONS if evidence.steps_left <= 0 else None
+    return None if evidence.may_go_on else Ending.ITERATIONS
 
 
 def checked(objective: Objective, settings: Settings, result: Result) -> Result:
@@ -160,9 +155,7 @@ def separation_warning(objective: Objective, result: Result, names: Sequence[str
 
 def _listed(blame: Floats, names: Sequence[str] | None) -> str:
     order = np.argsort(-blame, kind="stable")[: int((blame >= _LEAST_BLAME * blame.max()).sum())]
-    words = [
-        repr(str(names[index])) if names is not None else f"feature {index}" for index in order[:_MOST_NAMES]
-    ]
+    words = [repr(str(names[at])) if names is not None else f"feature {at}" for at in order[:_MOST_NAMES]]
     if len(order) > _MOST_NAMES:
         words.append(f"{len(order) - _MOST_NAMES:,} more")
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from nestcore.batch import Floats
 from nestcore.errors import RunError
 
-from ..whitening import whiten
+from ..algebra.whitening import whiten
 
 _CLEAR = 1e-5
 """A squared remainder of this share of its terms keeps all but five of the sums' digits."""

@@ -8,8 +8,8 @@ def force(monkeypatch, name):
     """Leaves the cost rule this kind alone, as a table of 100,000 features might."""
     (kind,) = (kind for kind in KINDS if kind.name == name)
     if not kind.exact:
-        monkeypatch.setattr(loop, "choose", lambda *arguments: kind)
-        monkeypatch.setattr(kronecker.Kronecker, "nanoseconds", classmethod(lambda cls, objective: 1e8))
+        monkeypatch.setattr(loop, "choose", lambda kinds, *others: kinds[KINDS.index(kind)])
+        monkeypatch.setattr(kronecker.Kronecker, "cost", 5.0)
         monkeypatch.setattr(two_level, "_FREQUENT_LEVELS", 0)
 
 

@@ -23,7 +23,7 @@ def test_the_width_decides_for_sparse_rows(features, kind):
     assert kind_of(Table(X, np.arange(100) % 2)) == kind
 
 
-@pytest.mark.parametrize(("l1_ratio", "gain"), [(0.0, 2)])
+@pytest.mark.parametrize(("l1_ratio", "gain"), [(0.0, 2), (0.5, 2), (1.0, 2)])
 @pytest.mark.parametrize(
     ("rows", "kind"),
     [
@@ -44,7 +44,7 @@ def test_structure_saves_most_of_the_rounds_of_lbfgs(monkeypatch, rows, kind, l1
 
 def test_a_slow_fit_turns_to_the_hessian_once_that_would_have_been_cheaper(monkeypatch):
     monkeypatch.setattr(choice, "_ALWAYS_FULL", 0)
-    monkeypatch.setattr(Full, "cost", classmethod(lambda cls, objective: 40))
+    monkeypatch.setattr(Full, "cost", 40)
     X, y = plain_rows(400, 100)
     table = Table(X.cumsum(axis=1), y)
     assert table.fit(C=1e4).converged

@@ -208,3 +208,12 @@ def test_a_deviance_that_is_not_convex_gives_each_level_its_mean(curvature, powe
     assert solution.converged
     means = [cost[level == one].mean() for one in range(3)]
     np.testing.assert_allclose(np.exp(solution.coef[0] + solution.intercept), means, rtol=1e-5)
+
+
+@pytest.mark.parametrize("C", [1.0, math.inf])
+def test_a_level_without_rows_stays_at_zero(curvature, C):
+    X, y = plain_rows()
+    X[:, -1] = 0.0
+    solution = Table(X, y).fit(np.full((6, 1), 0.1), C=C)
+    assert solution.converged
+    assert solution.coef[0, -1] == 0

@@ -66,12 +66,12 @@ def test_a_sample_of_the_rows_steers_but_misleads_nobody(monkeypatch, trait):
         y[unsampled] = 0, 1, 1
     table = Table(X, y, weights)
     # As if the moments gave no hint.
-    monkeypatch.setattr(full, "sample_share", lambda _, effort=1: min(1, 0.1 * effort))
+    monkeypatch.setattr(full.Full, "sample_share", lambda _, effort: min(1, 0.1 * effort))
     sampled = table.fit(C=math.inf)
     assert sampled.converged
     assert table.kinds[0] == "sampled_hessian"
     assert trait != "plain" or "hessian" not in table.kinds
-    monkeypatch.setattr(full, "sample_share", lambda _, effort=1: 1.0)
+    monkeypatch.setattr(full.Full, "sample_share", lambda _, effort: 1.0)
     exact = table.fit(C=math.inf)
     assert sampled.objective == pytest.approx(exact.objective, rel=1e-10)
     np.testing.assert_allclose(sampled.coef, exact.coef, atol=1e-3)

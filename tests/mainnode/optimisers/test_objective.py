@@ -5,7 +5,7 @@ import pytest
 
 from nestcore.errors import UnsupportedError
 from nestcore.messages import GRADIENT, Query
-from nestgrad.mainnode.optimisers.mixing import Mixing
+from nestgrad.mainnode.algebra.mixing import Mixing
 from nestgrad.mainnode.optimisers.objective import Objective, Rows
 from nestgrad.mainnode.optimisers.state import State
 from nestgrad.mainnode.settings import Settings
@@ -41,7 +41,7 @@ def test_the_three_forms_of_a_model_convert_both_ways():
     objective = objective_of(Table(*with_a_timestamp()))
     x = np.array([[1.0], [-2.0], [3.0], [0.5]])
     np.testing.assert_allclose(objective.from_standard(objective.to_standard(x)), x)
-    np.testing.assert_allclose(objective.from_theta(objective.theta(x)), x, atol=1e-6)
+    np.testing.assert_allclose(objective.theta(objective.theta(x), -1.0), x, atol=1e-6)
 
 
 def test_mixing_columns_changes_neither_value_nor_gradient():

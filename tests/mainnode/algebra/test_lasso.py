@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nestgrad.mainnode.optimisers.lasso import lasso_step
+from nestgrad.mainnode.algebra.lasso import lasso_step
 
 
 @pytest.mark.parametrize("seed", range(12))

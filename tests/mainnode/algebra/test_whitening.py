@@ -1,6 +1,6 @@
 import numpy as np
 
-from nestgrad.mainnode.whitening import whiten
+from nestgrad.mainnode.algebra.whitening import whiten
 
 
 def test_dependent_and_empty_variables_are_left_out_and_the_rest_whitened():

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from nestcore.batch import Floats
 
-from .state import Descent, State
+from ..optimisers.state import Descent, State
 
 
 def migrated(iteration: int, z: Floats, memory: Mapping[str, Floats]) -> State:
