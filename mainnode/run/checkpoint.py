@@ -12,10 +12,10 @@ from nestcore.errors import InputError
 from nestcore.records.files import CHECKPOINT_FORMAT
 from nestcore.records.storage import replacing
 
-from ..optimisers.migration import migrated
 from ..optimisers.state import State
 from ..settings import Settings
 from .fitting import Position
+from .released_state import migrated
 from .stored_state import from_arrays, to_arrays
 
 FREE_TO_CHANGE = (

@@ -19,8 +19,8 @@ from ..cluster.instructions import Announce, JobSpec
 from ..cluster.round import Outcome
 from ..loading.dataset import Dataset
 from ..observer import Observer
-from ..optimisers.choice import largest_answer as largest_curvature
-from ..optimisers.objective import Point
+from ..optimisers.choice import KINDS, choose
+from ..optimisers.objective import Objective, Point, Rows
 from ..optimisers.solving import Solution
 from ..optimisers.state import State
 from ..serving.server import Server
@@ -202,7 +202,10 @@ def open_job(
     needed = {*requires, *dataset.requires, *needed_abilities(family)}
     if settings.optimizer == "newton":
         needed.update(f"query:{kind}" for kind in _FOR_NEWTON)
-    largest_answer = max(largest_answer, largest_curvature(problem, dataset.moments, settings))
+    objective = Objective(Rows(lambda theta, query: theta, problem, dataset.moments), settings)
+    curvature = choose([kind(objective) for kind in KINDS], settings.optimizer, settings.max_iter, False)
+    largest_answer = max(largest_answer, curvature.query(1.0).size)
+    del objective, curvature  # which are large for a wide model
     scheme = make_scheme(settings.scheme, settings.workers, settings.tolerance, settings.seed)
     job = JobSpec(scheme, dataset.chunks, problem, settings.wait_timeout, frozenset(needed), largest_answer)
     with dataset.offered(server.data), server.running(job, announce):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nestcore.errors import InputError
-from nestgrad.mainnode.optimisers.mixing import Mixing
+from nestgrad.mainnode.algebra.mixing import Mixing
 from nestgrad.mainnode.optimisers.state import Descent, Measurement, Pair, Progress, State, Sums
 from nestgrad.mainnode.run.checkpoint import Checkpoint
 from nestgrad.mainnode.run.fitting import Position
