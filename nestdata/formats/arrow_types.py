@@ -17,6 +17,8 @@ _INTERVAL = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])
 _PARQUET_INTERVAL = np.dtype([("months", "<u4"), ("days", "<u4"), ("milliseconds", "<u4")])
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _types = pa.types
+_NUMBERS = {kind.id for kind in (pa.float64(), pa.float32(), pa.int64(), pa.int32(), pa.bool_())}
+"""The usual ones are known at a glance, since each piece of a wide table asks about thousands of columns."""
 
 
 class ValuesError(ValueError):
@@ -45,21 +47,27 @@ def _is_binary(kind: Any) -> bool:
 
 def is_number(kind: Any) -> bool:
     tests = (_types.is_floating, _types.is_integer, _types.is_decimal, _types.is_boolean)
-    return any(test(kind) for test in tests)
+    return kind.id in _NUMBERS or any(test(kind) for test in tests)
 
 
 def is_duration(kind: Any) -> bool:
+    if kind.id in _NUMBERS:
+        return False
     kind = _value_type(kind)
     return bool(_types.is_duration(kind) or kind == pa.month_day_nano_interval())
 
 
 def has_levels(kind: Any) -> bool:
+    if kind.id in _NUMBERS:
+        return False
     kind = _value_type(kind)
     tests = (is_text, _is_binary, _types.is_date, _types.is_time, _types.is_timestamp)
     return any(test(kind) for test in tests)
 
 
 def is_readable(kind: Any) -> bool:
+    if kind.id in _NUMBERS:
+        return True
     values = _value_type(kind)
     return is_number(values) or has_levels(values) or is_duration(values) or _types.is_null(values)
 

@@ -134,7 +134,7 @@ class Commits:
         if not _MAY_BE_PARQUET.fullmatch(address.rpartition("/")[2]):
             return None
         folders = list(_folders_above(address))
-        tables = ((folder, format) for folder in folders if (format := self._table_at(folder)))
+        tables = ((folder, name) for folder in folders if (name := self._table_at(folder)))
         if (table := next(tables, None)) or not folders:
             return table
         return (

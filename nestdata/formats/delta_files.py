@@ -42,7 +42,7 @@ def _positions(wanted: Any, stored: Any, mapping: str) -> list[int | None]:
 
     def mark(field: Any, key: str) -> str | None:
         value = (field.metadata or {}).get(key.encode())
-        return value and value.decode()  # type: ignore[no-any-return]
+        return str(value, "utf-8") if value else None
 
     if mapping == "id":
         by_id = {mark(field, "PARQUET:field_id"): at for at, field in enumerate(stored)}

@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 
 import duckdb
 import numpy as np
+import openpyxl
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -87,6 +88,15 @@ def test_a_duration_is_a_number_of_seconds(tmp_path):
         assert predicted(tmp_path, encoding, content) == ([[each] for each in SECONDS], "")
 
 
+def test_durations_in_workbooks_and_structured_arrays(tmp_path):
+    book, rows = openpyxl.Workbook(), [(timedelta(hours=4), 0), (timedelta(hours=30), 1)]
+    for row in [("t", "y"), *rows]:
+        book.active.append(row)
+    arrays = (np.array(rows, [("t", f"m8[{unit}]"), ("y", int)]) for unit in ("h", "s", "ns"))
+    for content in (saved(book.save), *(saved(np.save, array) for array in arrays)):
+        assert load(tmp_path, content).features.tolist() == [[14_400], [108_000]]
+
+
 def test_durations_as_levels(tmp_path):
     encoding = load(tmp_path, as_parquet(table(WAITS)), categorical=("t",)).data.encoding
     expected = predicted(tmp_path, encoding, as_parquet(table(WAITS, pa.duration("ns"))))
@@ -99,6 +109,11 @@ def test_what_is_not_clearly_a_duration_stays_text(tmp_path, cells):
     frame = pd.DataFrame({"t": cells * 2, "y": [0, 1] * len(cells)})
     for content in (frame.to_csv(index=False), frame.to_json(orient="records", lines=True)):
         assert load(tmp_path, content).names == [f"t={cell}" for cell in cells]
+
+
+def test_a_stray_word_among_many_durations_is_refused(tmp_path):
+    content = "t,y\nsoon,0\n" + "".join(f"1 days 00:{row % 30:02}:00,{row % 2}\n" for row in range(90))
+    assert "looks like dates, times or numbers with units" in refusal(tmp_path, content)
 
 
 def test_durations_and_plain_numbers_never_mix_in_silence(tmp_path):

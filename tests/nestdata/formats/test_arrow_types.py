@@ -201,6 +201,16 @@ def test_a_small_file_is_refused_before_it_unpacks_to_too_much(tmp_path, monkeyp
     assert "unpacks from" in refusal(tmp_path, content)
 
 
+def test_arrays_are_read_within_the_limits_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "BLOCK_CELLS", 1000)
+    content = saved(np.savez_compressed, X=np.full((100, 1), "a" * 1000), y=np.arange(100) % 2)
+    with open_source(str(write(tmp_path, content)), DataOptions(), None) as source:
+        assert max(block.rows for part in source.parts(None) for block in part.blocks()) <= 4
+    monkeypatch.setattr(limits, "MAX_FEATURES", 1000)
+    csr = {"data": np.ones(2000), "indices": np.zeros(2000, int), "indptr": [0, 0, 2000], "shape": [2, 1]}
+    assert "row 2 is past the limit" in refusal(tmp_path, saved(np.savez, **csr, format="csr", y=[0, 1]))
+
+
 def test_values_that_share_their_bytes_in_the_file_are_decoded_a_few_at_a_time(tmp_path, monkeypatch):
     options = {"use_dictionary": False, "column_encoding": {"c": "DELTA_BYTE_ARRAY"}}
     content = as_parquet({"c": ["a" * 5000] * 5000, "y": [0, 1] * 2500}, **options)

@@ -11,6 +11,8 @@ import pyarrow as pa
 import pytest
 
 from nestdata import limits
+from nestdata.formats.sources import open_source
+from nestdata.options import DataOptions
 from tests.nestdata.reading import as_parquet, load, refusal, write
 
 ROWS = {"x": [0.5, 1.5, 2.5, 3.5], "y": [0, 1, 0, 1]}
@@ -81,6 +83,17 @@ def test_deleted_rows_are_left_out_and_the_others_keep_their_order(tmp_path, mon
     expected = np.concatenate([np.delete(*pair) for pair in zip(values, deleted, strict=True)])
     for path in (table, tmp_path / "link"):
         assert load(tmp_path, path).features[:, 0].tolist() == expected.tolist()
+
+
+def test_deleted_rows_in_the_slices_of_one_row_group(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "PIECE_BYTES", 2000)
+    monkeypatch.setattr(limits, "BLOCK_CELLS", 100)
+    values, deleted = np.arange(1000.0), [0, 499, 500, *range(700, 1000)]
+    file = add(tmp_path / "t", "a", {"x": values, "y": np.arange(1000) % 2}, deleted)
+    table = commit(tmp_path / "t", TYPES, [file], ["deletionVectors"])
+    with open_source(str(table), DataOptions(), None) as source:
+        assert any(piece.continues for piece in source.plan(["y"]).pieces)
+    assert load(tmp_path, table).features[:, 0].tolist() == np.delete(values, deleted).tolist()
 
 
 def test_a_bad_value_is_named_by_its_row_in_the_file(tmp_path):

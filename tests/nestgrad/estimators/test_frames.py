@@ -65,6 +65,13 @@ def test_any_value_for_each_row_may_be_a_column_or_a_frame(cluster, monkeypatch)
         model.fit(frame, "label")
 
 
+def test_a_label_may_be_a_duration_or_a_decimal(cluster):
+    frame, seconds = FRAME.select("x", "wait"), FRAME["wait"].dt.total_seconds()
+    expected = CodedGLM(cluster=cluster).fit(frame.select("x"), seconds).coef_
+    for each in (frame, frame.to_pandas(), frame.with_columns(wait=seconds.cast(pl.Decimal(5, 2)))):
+        assert CodedGLM(cluster=cluster).fit(each, "wait").coef_ == pytest.approx(expected)
+
+
 def test_a_stream_that_was_read_says_so(cluster):
     model = CodedGLM(cluster=cluster).fit(reader := SOURCES["reader"](FRAME), "y")
     with pytest.raises(InputError, match="only once"):
