@@ -118,7 +118,7 @@ class _Numbers:
         found, numbers = self.oddities[at], self.numbers[at]
         are_durations = found[SECONDS] == numbers and not found["clocks"] and not found["words"]
         timed = 0 if are_durations else found[SECONDS]
-        return found["words"] + timed > numbers - timed + found["malformed"] - found["booleans"]
+        return bool(found["words"] + timed > numbers - timed + found["malformed"] - found["booleans"])
 
     def with_strays(self) -> set[int]:
         return {at for at, found in self.oddities.items() if found["words"] or found["malformed"]}
@@ -180,7 +180,8 @@ class _Texts:
         if self.words and 2 * len(self.numbers) > len(self.levels):
             return "numbers mixed with words"
         sample = sorted(self.levels)[:: 1 + len(self.levels) // 1000]
-        if 2 * sum(bool(_DATE_OR_MEASURE.fullmatch(level)) for level in sample) > len(sample):
+        measures = (_DATE_OR_MEASURE.fullmatch(level) or read_duration(level) for level in sample)
+        if 2 * sum(map(bool, measures)) > len(sample):
             return "dates, times or numbers with units"
         return "an ID or free text" if all_differ else None
 

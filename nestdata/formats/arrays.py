@@ -1,5 +1,6 @@
 """Parts over NumPy arrays, whether in memory or in a file."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
@@ -27,6 +28,8 @@ class Array(Protocol):
 def _text(value: object) -> str:
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
+    elif isinstance(value, np.timedelta64) and np.datetime_data(value.dtype)[0] in ("W", "h", "m"):
+        value = value.astype("m8[s]")
     return "" if value != value else tidy(str(value))
 
 
@@ -92,7 +95,9 @@ class DensePart(Part):
         self._extra = extra
 
     def blocks(self) -> Iterator[Block]:
-        step = max(1, limits.BLOCK_CELLS // max(1, len(self.names)))
+        arrays = (self._table, *self._extra.values())
+        row_bytes = sum(math.prod(array.shape[1:]) * array.dtype.itemsize for array in arrays)
+        step = max(1, limits.BLOCK_CELLS // max(1, len(self.names), row_bytes // 16))
         for start in range(0, self._table.shape[0], step):
             rows = self._table[start : start + step]
             extra = [rows[field] for field in self._fields]
@@ -125,6 +130,11 @@ class SparsePart(Part):
             offsets = self._offsets[start : start + 2**16 + 1].astype(np.int64)
             rows = max(1, int(np.searchsorted(offsets, offsets[0] + limits.BLOCK_CELLS, "right")) - 1)
             offsets = offsets[: rows + 1]
+            if offsets[-1] - offsets[0] > limits.MAX_FEATURES:
+                raise InputError(
+                    f"{self.source}, row {start + 1} is past the limit of {limits.MAX_FEATURES:,} values; "
+                    "save it after sum_duplicates()"
+                )
             entries = slice(offsets[0], offsets[-1])
             data, indices = self._data[entries].astype(np.float64), self._indices[entries]
             whole = len(data) == len(indices) == offsets[-1] - offsets[0] and np.all(np.diff(offsets) >= 0)

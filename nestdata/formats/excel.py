@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import datetime, time
+from datetime import datetime, time, timedelta
 from typing import IO, Any
 
 from nestcore.errors import InputError, NestgradError
@@ -27,6 +27,8 @@ def _text(value: object, decimal: str) -> str:
     """On one line, so that the number of a line is that of the sheet's row."""
     if isinstance(value, float):
         return repr(value).replace(".", decimal)
+    if isinstance(value, timedelta):
+        return f"{value // timedelta(microseconds=1)} microseconds"
     if isinstance(value, datetime) and value.time() == time():
         value = value.date()
     return "" if value is None else " ".join(str(value).splitlines())

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from nestcore.errors import InputError, RunError
 from nestdata import limits
-from nestdata.formats.arrow_block import ArrowBlock
+from nestdata.formats.arrow_block import floats_of
+from nestdata.formats.arrow_types import TICKS_PER_SECOND, plain
 from nestdata.formats.storage import Handle
 from nestdata.formats.tables import TablePart
 
@@ -38,10 +39,11 @@ class FramePart(TablePart):
 
 def _as_numpy(column: Any) -> NDArray[Any]:
     if pa.types.is_dictionary(column.type) and not column.null_count:
-        return _as_numpy(column.dictionary)[_as_numpy(column.indices)]
-    if pa.types.is_decimal(column.type) or pa.types.is_duration(column.type):
-        ArrowBlock([column], ".").numbers([0], numbers := np.empty((len(column), 1)))
-        return numbers[:, 0]
+        return np.asarray(_as_numpy(column.dictionary)[_as_numpy(column.indices)])
+    if pa.types.is_decimal(column.type):
+        return floats_of(column)
+    if pa.types.is_duration((column := plain(column)).type):
+        return np.divide(floats_of(column.cast(pa.int64())), float(TICKS_PER_SECOND[column.type.unit]))
     if pa.types.is_dictionary(column.type):
         return np.array(column.to_pylist(), object)
     return np.array(column.to_numpy(zero_copy_only=False))  # a view would keep its whole batch in memory

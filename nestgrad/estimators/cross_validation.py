@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,7 +63,7 @@ class CodedLogisticRegressionCV(CodedClassifier):
     fold_by: str | None = None
     scoring: str | Callable[..., float] | None = "neg_log_loss"
 
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}  # the splitter asks for them
+    __metadata_request__fit = dict.fromkeys(["groups"], False)  # the splitter asks for them
 
     def get_metadata_routing(self) -> Any:
         to_split = MethodMapping().add(caller="fit", callee="split")

@@ -58,9 +58,10 @@ def vector(X: Any, given: Any) -> Any:
         if not (is_pandas(X) or is_opened(X)):
             raise InputError(f"{given!r} names a column, so X must be a data frame")
         (at,) = find_columns("X", list(map(str, X.columns)) if is_pandas(X) else X.schema.names, [given])
-        return X.iloc[:, at] if is_pandas(X) else X.column(at)
+        given = X.iloc[:, at] if is_pandas(X) else X.column(at)
     if not is_opened(given := opened(given)):
-        return given
+        is_duration = getattr(getattr(given, "dtype", None), "kind", None) == "m"
+        return np.asarray(given) / np.timedelta64(1, "s") if is_duration else given
     if len(given.schema) != 1:
         raise InputError(f"one value for each row was expected, not the columns {listed(given.schema.names)}")
     return given.column(0)
