@@ -91,10 +91,12 @@ def segments_of(batch: Batch, classes: int) -> Iterator[Batch]:
 
 def contiguous(batch: Batch) -> Batch:
     """Dense features as float64 in the layout of a segment, copied only if they are not."""
-    matrix, order = batch.features, "F" if batch.rows >= _TALL else "C"
-    if not isinstance(matrix, np.ndarray) or (matrix.dtype == np.float64 and matrix.flags[order]):
+    if not isinstance(matrix := batch.features, np.ndarray):
         return batch
-    features = np.empty(matrix.shape, order="F") if order == "F" else np.empty(matrix.shape)
+    is_tall = batch.rows >= _TALL
+    if matrix.dtype == np.float64 and (matrix.flags.f_contiguous if is_tall else matrix.flags.c_contiguous):
+        return batch
+    features = np.empty(matrix.shape, order="F") if is_tall else np.empty(matrix.shape)
     step = max(1, _CACHED_VALUES // max(1, matrix.shape[1])) if matrix.flags.c_contiguous else batch.rows
     for start in range(0, batch.rows, step):  # transposing is several times faster within the cache
         features[start : start + step] = matrix[start : start + step]
@@ -174,7 +176,7 @@ def decode_chunk(content: NDArray[np.uint8], features: int, classes: int) -> lis
         size = count * np.dtype(dtype).itemsize
         if count < 0 or position + size > len(content):
             raise ProtocolError("a chunk that ends inside a segment")
-        array = content[position : position + size].view(dtype)
+        array: NDArray[Any] = content[position : position + size].view(dtype)
         position += size + -size % ALIGNMENT
         return array
 
@@ -184,6 +186,7 @@ def decode_chunk(content: NDArray[np.uint8], features: int, classes: int) -> lis
         labels = take(rows, "<i4" if classes else "<f8")
         extras = {name: take(rows, dtype) for name, (flag, dtype) in _EXTRAS.items() if flags & flag}
         valid = not classes or _all_below(labels, classes)
+        matrix: Matrix
         if layout == _BY_ROWS:
             matrix = take(rows * features, "<f8").reshape(rows, features)
         elif layout == _BY_COLUMNS:
