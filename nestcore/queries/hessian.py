@@ -115,7 +115,7 @@ class SampledHessian:
         for _ in self._steps():
             pass
         size = self._own.shape[0] * self._own.shape[1]
-        half = self._own
+        half: Floats = self._own
         if self._cross is not None:
             half = -self._cross
             for output, block in enumerate(self._own):
