@@ -10,8 +10,10 @@ from nestcore.batch import Batch, Floats
 from nestcore.errors import ProtocolError
 from nestcore.matrices import CodedMatrix, Codes
 
-_PIECE_NUMBERS = 64 * 1024
-"""A dense batch is crossed five times, so it is taken in pieces that stay in the processor's cache."""
+_PIECE_NUMBERS = 80 * 1024
+"""A dense batch is crossed four times, so it is taken in pieces that stay in the processor's cache."""
+_MOST_CANCELLED = 16
+"""Where the mean makes up more of the squares, as in a timestamp, it is taken out of each value first."""
 _SCALARS = 10
 
 
@@ -191,19 +193,24 @@ def _combine(columns: Floats, other: Floats, weight: float, other_weight: float)
 
 
 def _of_dense(matrix: Floats, weights: Floats | None) -> Floats:
-    """Squares are of distances from the batch's own mean: raw ones would drown a timestamp."""
     found, step = np.empty((4, matrix.shape[1])), max(1, _PIECE_NUMBERS // len(matrix))
     each = np.ones(len(matrix)) if weights is None else weights
     total = each.sum()
     for start in range(0, matrix.shape[1], step):
         piece, own = matrix[:, start : start + step], found[:, start : start + step]
         own[0], own[2], own[3] = (each @ piece) / total, piece.min(axis=0), piece.max(axis=0)
-        distances = piece - own[0]
-        if weights is None:
-            own[1] = np.vecdot(distances.T, distances.T)
-        else:
-            own[1] = weights @ np.square(distances, out=distances)
+        of_mean = total * own[0] ** 2
+        own[1] = _squares(piece, weights) - of_mean
+        if (of_mean > _MOST_CANCELLED * own[1]).any():
+            own[1] = _squares(piece - own[0], weights)
     return found
+
+
+def _squares(matrix: Floats, weights: Floats | None) -> Any:
+    if weights is not None:
+        return weights @ np.square(matrix)
+    is_by_columns = matrix.strides[0] < matrix.strides[1]
+    return np.vecdot(matrix.T, matrix.T) if is_by_columns else np.einsum("ij,ij->j", matrix, matrix)
 
 
 def _of_entries(width: int, places: NDArray[Any], values: Floats, weights: Floats, total: float) -> Floats:
