@@ -1,20 +1,14 @@
-"""The inputs of the loading benchmarks. They are seeded, and written once into the temporary folder."""
+"""Seeded inputs that are no tables: an array, and a LIBSVM file."""
 
-import os
-import tempfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.csv
-import pyarrow.parquet
 from numpy.typing import NDArray
 
+from benchmarks.tables import CORRELATION, cached
 from nestcore.batch import Floats
 
-CORRELATION = 0.9
 SPARSE_FEATURES, SPARSE_ENTRIES = 100_000, 40
 
 
@@ -27,20 +21,6 @@ def correlated(rows: int, features: int, seed: int = 0) -> tuple[Floats, NDArray
         columns[index] += CORRELATION * columns[index - 1]
     truth = np.random.default_rng(0).standard_normal(features) / features**0.5
     return columns.T, (truth @ columns > random.logistic(size=rows)).astype(np.int8)
-
-
-def table_file(rows: int, features: int, suffix: str, groups: int = 10) -> Path:
-    """Parquet with pyarrow's defaults, or CSV with every digit."""
-
-    def write(path: Path) -> None:
-        schema = pa.schema([*((f"x{at}", pa.float64()) for at in range(features)), ("label", pa.int8())])
-        writing = pyarrow.csv.CSVWriter if suffix == "csv" else pyarrow.parquet.ParquetWriter
-        with writing(path, schema) as writer:
-            for group in range(groups):
-                X, y = correlated(rows // groups, features, group)
-                writer.write_table(pa.Table.from_arrays([*X.T, y], schema=schema))
-
-    return _cached(f"{rows}x{features}-{groups}.{suffix}", write)
 
 
 def libsvm_file(rows: int) -> Path:
@@ -60,16 +40,4 @@ def libsvm_file(rows: int) -> Path:
         y = X @ random.standard_normal(SPARSE_FEATURES) / 2 > random.logistic(size=rows)
         dump_svmlight_file(X, y.astype(int), str(path), zero_based=False)
 
-    return _cached(f"{rows}x{SPARSE_FEATURES}.libsvm", write)
-
-
-def _cached(name: str, write: Callable[[Path], None]) -> Path:
-    folder = Path(tempfile.gettempdir()) / f"nestgrad-benchmarks-{os.getuid()}"
-    folder.mkdir(0o700, exist_ok=True)
-    if not (path := folder / name).exists():
-        print(f"writing {path}, which later runs reuse", flush=True)
-        write(draft := folder / f"draft-{name}")
-        with draft.open("rb") as file:
-            os.fsync(file.fileno())  # or the disk would still be busy with it while we measure
-        draft.rename(path)
-    return path
+    return cached(f"{rows}x{SPARSE_FEATURES}.libsvm", write)

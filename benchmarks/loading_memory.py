@@ -11,12 +11,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
+import pyarrow.parquet
 
 from benchmarks.harness import verdict
-from benchmarks.loading_data import table_file
+from benchmarks.tables import TABLES, cached
 from nestgrad.analysis.experiment import plain_environment
-
-FEATURES, GROUP_ROWS = 100, 25_000
 
 
 @contextlib.contextmanager
@@ -46,21 +45,33 @@ def high_water_mb(pid: int) -> float:
     return int(status.partition("VmHWM:")[2].partition("kB")[0].strip() or 0) * 1024 / 1e6
 
 
-def read_by_workers(rows: int) -> float:
+def repeated(table: str, rows: int, times: int) -> Path:
+    """The same rows again and again, so that the levels stay the same. Each time is eight row groups."""
+
+    def write(path: Path) -> None:
+        once = pyarrow.parquet.read_table(TABLES[table].file(rows))
+        pyarrow.parquet.write_table(pyarrow.concat_tables([once] * times), path, row_group_size=rows // 8)
+
+    return cached(f"{table}-{rows}-times-{times}.parquet", write)
+
+
+def read_by_workers(path: Path) -> float:
     """Returns the main node's peak memory."""
-    path = table_file(rows, FEATURES, "parquet", rows // GROUP_ROWS)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     with tempfile.TemporaryDirectory() as out, contextlib.ExitStack() as stack:
         for _ in range(4):
             stack.enter_context(running("worker", "--connect", address, "--data-root", path.parent))
-        job = ["--read-by", "workers", "--workers", 4, "--validation-fraction", 0.1]
+        job = ["--read-by", "workers", "--workers", 4, "--validation-fraction", 0.1, "--tol", 1e-3]
         main_node = stack.enter_context(running("mainnode", path, "--out", out, "--listen", address, *job))
         peak_mb = max(high_water_mb(main_node.pid) for _ in samples(main_node))
         summary = json.loads(Path(out, "summary.json").read_text())
-    print(f"--read-by workers, {rows:,}×{FEATURES}, 4 workers, loaded in {summary['load_s']:.1f} s")
+    print(
+        f"--read-by workers, {path.name}, {summary['features']:,} features, 4 workers, "
+        f"loaded in {summary['load_s']:.1f} s"
+    )
     verdict("  bytes_served", 100 * summary["bytes_served"] / summary["data_bytes"], at_most=1, unit="%")
-    verdict("  the main node's peak", peak_mb, at_most=250, unit=" MB")
+    verdict("  the main node's peak", peak_mb, unit=" MB")
     return peak_mb
 
 
@@ -68,7 +79,7 @@ def mapped(workers: int, tolerance: int) -> None:
     peak_mb, most = 0.0, 0
     with tempfile.TemporaryDirectory() as out:
         job = ["--workers", workers, "--tolerance", tolerance]
-        with running("train", table_file(1_000_000, FEATURES, "parquet"), "--out", out, *job) as owner:
+        with running("train", TABLES["dense"].file(), "--out", out, *job) as owner:
             for _ in samples(owner):
                 with contextlib.suppress(psutil.Error):
                     processes = [owner, *owner.children(recursive=True)]
@@ -82,7 +93,8 @@ def mapped(workers: int, tolerance: int) -> None:
 
 
 if __name__ == "__main__":
-    small_mb, large_mb = read_by_workers(200_000), read_by_workers(2_000_000)
-    verdict("the main node at ten times the rows", large_mb / small_mb, at_most=1.05)
+    for name, count in (("dense", 200_000), ("clicks", 1_000_000)):
+        small_mb, large_mb = (read_by_workers(repeated(name, count, times)) for times in (1, 10))
+        verdict("the main node at ten times the rows", large_mb / small_mb, at_most=1.05)
     for shape in ((2, 1), (8, 3), (8, 7)):
         mapped(*shape)

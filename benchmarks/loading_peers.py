@@ -25,30 +25,54 @@ def read(path: str) -> tuple[Any, Any]:
         import pandas
 
         frame = pandas.read_parquet(path)
-    return frame.iloc[:, :-1].to_numpy(), frame["label"].to_numpy()
+    return frame, frame.pop("label").to_numpy()
 
 
-def fit(solver: str, X: Any, y: Any, tolerance: float) -> Fitted:
+def _with_categories(frame: Any) -> Any:
+    """An array if all columns are numbers, with which the peers are fastest."""
+    text = [name for name, kind in frame.dtypes.items() if kind.kind not in "fi"]
+    return frame.astype(dict.fromkeys(text, "category")) if text else frame.to_numpy()
+
+
+def as_matrix(X: Any, y: Any) -> tuple[Any, Any]:
+    """Text columns become one-hot, in the order of nestgrad's features."""
+    if not hasattr(X, "iloc") or not hasattr(X := _with_categories(X), "iloc"):
+        return X, y
+    import numpy as np
+    from scipy import sparse
+
+    def block(column: Any) -> Any:
+        if column.dtype != "category":
+            return sparse.csr_matrix(column.to_numpy()[:, None])
+        return sparse.csr_matrix((np.ones(len(y)), column.cat.codes, np.arange(len(y) + 1)))
+
+    return sparse.hstack([block(column) for _, column in X.items()], "csr"), y
+
+
+def fit(solver: str, X: Any, y: Any, tolerance: float, family: str = "logistic") -> Fitted:
     """At C = 1."""
     with warnings.catch_warnings(action="ignore"):
         if solver == "glum":
             from glum import GeneralizedLinearRegressor
 
-            model = GeneralizedLinearRegressor(family="binomial", alpha=1 / len(y), gradient_tol=tolerance)
-            return model.fit(X, y).coef_, model.intercept_
+            name = family.replace("logistic", "binomial")
+            model = GeneralizedLinearRegressor(family=name, alpha=1 / len(y), gradient_tol=tolerance)
+            return model.fit(_with_categories(X) if hasattr(X, "iloc") else X, y).coef_, model.intercept_
         from sklearn.linear_model import LogisticRegression
 
         # liblinear penalises the intercept, which a large scaling makes negligible.
-        model = LogisticRegression(solver=solver, tol=tolerance, max_iter=2000, intercept_scaling=30)
-        return model.fit(X, y).coef_[0], model.intercept_[0]
+        model = LogisticRegression(solver=solver, tol=tolerance, max_iter=5000, intercept_scaling=30)
+        return model.fit(*as_matrix(X, y)).coef_[0], model.intercept_[0]
 
 
-def objective(X: Any, y: Any, fitted: Fitted) -> float:
+def objective(X: Any, y: Any, fitted: Fitted, family: str = "logistic") -> float:
+    """For Poisson, up to a constant."""
     import numpy as np
 
     coef, intercept = fitted
-    margins = (X @ coef + intercept) * (2.0 * y - 1)
-    return float((np.logaddexp(0, -margins).sum() + coef @ coef / 2) / len(y))
+    scores = X @ coef + intercept
+    losses = (np.exp(scores) if family == "poisson" else np.logaddexp(0, scores)) - y * scores
+    return float((losses.sum() + coef @ coef / 2) / len(y))
 
 
 def loosest(reach: Callable[[float], float], ours: float, tolerances: Iterable[float] = TOLERANCES) -> float:
@@ -61,5 +85,7 @@ def loosest(reach: Callable[[float], float], ours: float, tolerances: Iterable[f
     raise SystemExit(f"a peer stays {gap:.1e} above nestgrad's objective")
 
 
-def from_file(solver: str, path: str, tolerance: str) -> None:
-    fit(solver, *read(path), float(tolerance))
+def from_file(solver: str, path: str, family: str, out: str, tolerance: str) -> None:
+    import numpy as np
+
+    np.save(out, np.append(*fit(solver, *read(path), float(tolerance), family)))

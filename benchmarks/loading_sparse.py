@@ -8,4 +8,4 @@ from benchmarks.loading import compare
 from benchmarks.loading_data import libsvm_file
 
 if __name__ == "__main__":
-    compare(libsvm_file(400_000), ("lbfgs", "newton-cg", "liblinear"), target=1, repeats=1)
+    compare(libsvm_file(400_000), "logistic", ["lbfgs", "newton-cg", "liblinear"], target=1)
