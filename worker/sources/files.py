@@ -63,9 +63,11 @@ class FileSource(RowSource):
             batches = list(map(contiguous, files.rows(scanner.reader, wanted.start, wanted.stop)))
         except (NestgradError, OSError) as error:
             raise OutOfReachError(str(error)) from error
-        if not wanted.is_exactly(batches):
-            raise rows_changed(files.name)
-        return batches
+        if wanted.is_exactly(batches):
+            return batches
+        if isinstance(directions, dict):  # from release 183e760
+            raise OutOfReachError(f"{files.name} has changed, or the main node's release reads it otherwise")
+        raise rows_changed(files.name)
 
     async def help_to_scan(self, name: str, line: Line) -> None:
         call = line.call("stream_stream", "RunErrands")

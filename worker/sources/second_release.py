@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from nestcore.errors import RunError
 from nestcore.wire.data_codec import restore
 from nestdata.encoding.spelling import plainest
+from nestdata.encoding.times import SECONDS, is_time
 from nestdata.intake.encode import EncodedFiles, EncodedPiece, EncodePass
 from nestdata.intake.executor import Pass
 from nestdata.intake.profile import PieceProfile, ProfilePass
@@ -65,6 +67,9 @@ def _split(sent: Json, split: Json) -> Json:
 def answer(scan_pass: Pass[Any], result: Any, placed: PlacedPiece, reader: PieceReader) -> Json:
     if isinstance(result, PieceProfile):
         found, evidence = result.findings, result.findings.evidence
+        has_durations = any(SECONDS in cells for cells in evidence.oddities.values())
+        if has_durations or any(is_time(level) for levels in evidence.levels for level in levels):
+            raise RunError("it reads times and durations otherwise than the main node; upgrade the main node")
         seen = [np.ones(len(levels), np.bool_) for levels in evidence.levels]
         return vars(found) | {
             "rows": found.rows,

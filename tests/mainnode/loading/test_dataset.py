@@ -1,12 +1,13 @@
-"""Checkpoints of the first release find their rows again."""
+"""Checkpoints of earlier releases find their rows again."""
 
 import json
 import subprocess
 
 import numpy as np
+import pandas as pd
 
 from nestdata import limits
-from tests.release.conftest import first_release  # noqa: F401
+from tests.release.conftest import first_release, second_release  # noqa: F401
 
 FINGERPRINTS = """
 import json, sys, tempfile
@@ -44,3 +45,36 @@ def test_the_first_release_s_fingerprints_are_recognised(rig, first_release, tmp
         with rig.loaded(source, "workers" if index % 2 else "mainnode", **options) as data:
             assert [data.dataset.matches(each) for each in stored] == [at == index for at in range(4)]
             assert data.dataset.matches(data.dataset.fingerprint)
+
+
+SECOND_FINGERPRINTS = """
+import json, sys, tempfile
+from pathlib import Path
+from nestdata import limits
+from nestdata.intake.training import open_training_data
+from nestdata.options import DataOptions
+limits.PIECE_BYTES, limits.BLOCK_CELLS, limits.BLOCK_CHARACTERS = 100_000, 6000, 30_000
+for source, options in json.loads(sys.argv[1]):
+    with tempfile.TemporaryDirectory() as folder:
+        print(open_training_data(source, DataOptions(**options), Path(folder), 3).summary.fingerprint)
+"""
+
+
+def test_the_second_release_s_fingerprints_are_met_to_the_last_bit(
+    rig, second_release, tmp_path, monkeypatch
+):
+    for name, value in {"PIECE_BYTES": 100_000, "BLOCK_CELLS": 6000, "BLOCK_CHARACTERS": 30_000}.items():
+        monkeypatch.setattr(limits, name, value)
+    rng, rows = np.random.default_rng(0), 12_000
+    frame = pd.DataFrame(rng.random((rows, 3)), columns=["x", "gappy", "w"])
+    frame = frame.assign(city=rng.choice(["a", "b"], rows), label=rng.integers(0, 3, rows))
+    frame.loc[frame.x < 0.1, "gappy"] = np.nan
+    frame.to_parquet(tmp_path / "data.parquet"), frame.to_csv(tmp_path / "data.csv", index=False)
+    choices = {"drop": ["city"]}, {"validation_fraction": 0.2}, {"weight": "w", "class_weight": "balanced"}
+    cases = [(str(tmp_path / name), options) for name in ("data.parquet", "data.csv") for options in choices]
+    command = [*second_release.python(SECOND_FINGERPRINTS), json.dumps(cases)]
+    for (source, options), stored in zip(
+        cases, subprocess.check_output(command, text=True).split(), strict=True
+    ):
+        with rig.loaded(source, "mainnode", folds=3, **options) as data:
+            assert data.dataset.matches(stored), (source, options)
