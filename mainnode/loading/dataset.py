@@ -10,8 +10,8 @@ import numpy as np
 from nestcore.batch import Batch
 from nestcore.chunks import without_codes
 from nestcore.errors import InputError
-from nestdata.intake.checksum import checksum, checksum_of_keys, rows_changed
-from nestdata.intake.summary import RowSummary
+from nestcore.rows.checksum import checksum, checksum_of_keys, rows_changed
+from nestcore.rows.summary import RowSummary
 
 
 class _Service(Protocol):

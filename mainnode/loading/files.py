@@ -14,12 +14,12 @@ import numpy as np
 from nestcore.batch import Floats
 from nestcore.errors import InputError, ProtocolError, RunError, TemporaryError
 from nestcore.notes import Note
+from nestcore.rows.spool import Spool
 from nestcore.wire.data_codec import SCAN_FORMAT, pack, unpack
 from nestdata.formats.sources import Manifest, Source
 from nestdata.intake.executor import Executor, Pass, Result
 from nestdata.intake.reader import PlacedPiece
 from nestdata.intake.scoring import CheckPass, ScorePass
-from nestdata.intake.spool import Spool
 from nestdata.intake.training import Scan, TrainingData, digest, list_files, load
 from nestdata.model import Model
 from nestdata.options import DataOptions

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
+from nestcore.rows.spool import Spool
 from nestcore.threads import in_threads
 from nestcore.wire.data_codec import CONVERTERS
 from nestdata.encoding.features import Encoding
@@ -14,7 +15,6 @@ from nestdata.formats.blocks import Header
 from nestdata.formats.sources import Source
 from nestdata.formats.storage import changed
 from nestdata.intake.reader import MisfitError, PieceReader, PlacedPiece
-from nestdata.intake.spool import Spool
 
 Result = TypeVar("Result")
 Report = Callable[[int, int, int], None]

@@ -9,9 +9,9 @@ from nestcore.notes import Note
 from nestdata import limits
 from nestdata.encoding.columns import assign_roles
 from nestdata.encoding.kinds import Verdict, decide_kinds, guess_kinds
+from nestdata.encoding.level_counts import LevelCounts
 from nestdata.formats.sources import Manifest, Source
 from nestdata.intake.executor import Executor, Pass
-from nestdata.intake.level_counts import LevelCounts
 from nestdata.intake.parsing import Findings, Schema
 from nestdata.intake.reader import PieceReader, PlacedPiece
 from nestdata.intake.tally import BlockTally
@@ -101,7 +101,7 @@ def profile(source: Source, manifest: Manifest, executor: Executor, folds: int) 
 
 
 def _profile_as(schema: Schema, source: Source, pieces: list[PlacedPiece], executor: Executor) -> Profile:
-    levels, results, notes = LevelCounts(schema), {}, {}
+    levels, results, notes = LevelCounts(schema.header, schema.kinds), {}, {}
     for at, result in executor.map(ProfilePass(schema), pieces):
         if result:
             notes[at] = result.findings.notes

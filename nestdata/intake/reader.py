@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from nestcore.batch import Batch
 from nestcore.chunks import segments_of
 from nestcore.errors import InputError
+from nestcore.rows.spool import Spool, Stored, size_of
 from nestdata.formats.blocks import Header, Part
 from nestdata.formats.pieces import Piece
 from nestdata.intake.parsing import Findings, Parser, Schema
-from nestdata.intake.spool import Spool, Stored, size_of
 from nestdata.options import DataOptions
 
 Opener = Callable[[Piece, Header, DataOptions], AbstractContextManager[Part]]

@@ -14,8 +14,8 @@ import grpc
 from nestcore.batch import Batch
 from nestcore.errors import RunError
 from nestcore.messages import Chunk, Problem
+from nestcore.rows.checksum import checksum, checksum_of_keys
 from nestcore.wire.data_codec import DATA_SERVICE
-from nestdata.intake.checksum import checksum, checksum_of_keys
 
 from .roots import DataRoots
 

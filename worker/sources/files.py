@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 from nestcore.batch import Batch
 from nestcore.chunks import contiguous
 from nestcore.errors import InputError, NestgradError, ProtocolError, TemporaryError
+from nestcore.rows.checksum import rows_changed
 from nestcore.wire import data_pb2 as pb
 from nestcore.wire.codec import parse
 from nestcore.wire.data_codec import SCAN_FORMAT
 from nestdata.formats.blocks import CutError
 from nestdata.formats.storage import AccessError, ChangedError
-from nestdata.intake.checksum import rows_changed
 
 from .base import ChunkRange, Line, OutOfReachError, RowSource, off_the_loop
 from .roots import DataRoots

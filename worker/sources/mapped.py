@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from nestcore.batch import Batch
 from nestcore.chunks import decode_chunk, rows_between
+from nestcore.rows.spool import Extent, overlapping
 from nestcore.wire.data_codec import restore
-from nestdata.intake.spool import Extent, overlapping
 
 from .base import ChunkRange, Line, OutOfReachError, RowSource, off_the_loop
 from .roots import DataRoots, OutsideRootsError

@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 from nestcore.errors import InputError
+from nestcore.matrices import CodedMatrix
 from nestgrad.mainnode.loading import arrays
 from nestgrad.mainnode.loading.arrays import load_arrays
 from tests.mainnode.loading.rig import table_of
@@ -25,6 +26,13 @@ def test_any_array_gives_the_same_dataset_however_it_is_cut(rig, monkeypatch, co
     assert dataset.fingerprint == plain.fingerprint
     mean = np.average(X, axis=0, weights=WEIGHTS)
     np.testing.assert_allclose(dataset.moments.variance, np.average((X - mean) ** 2, axis=0, weights=WEIGHTS))
+
+
+def test_codes_stay_codes(rig):
+    coded = CodedMatrix.side_by_side(X, [np.arange(500) % 7], [7])
+    with load_arrays(coded, LABELS, 2, rig.server) as dataset:
+        assert dataset.size == 500 * (3 * 8 + 1 + 4)
+        np.testing.assert_array_equal(table_of(dataset.batches()), np.c_[coded.toarray(), LABELS])
 
 
 def test_no_second_copy_is_made_in_memory(rig, monkeypatch):

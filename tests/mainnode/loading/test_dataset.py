@@ -1,4 +1,5 @@
 """Checkpoints of earlier releases find their rows again."""
+# ruff: noqa: F811
 
 import json
 import subprocess
@@ -22,7 +23,7 @@ for source, options in json.loads(sys.argv[1]):
 """
 
 
-def test_the_first_release_s_fingerprints_are_recognised(rig, first_release, tmp_path, monkeypatch):  # noqa: F811
+def test_the_first_release_s_fingerprints_are_recognised(rig, first_release, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "PIECE_BYTES", 100_000)
     rng = np.random.default_rng(0)
     rows = [

@@ -1,6 +1,6 @@
 import os
 
-from nestgrad.mainnode.loading.folders import private_folder
+from nestcore.rows.folders import private_folder
 
 
 def test_only_folders_whose_owner_is_dead_are_swept(tmp_path):

@@ -14,7 +14,6 @@ import numpy as np
 from nestcore.batch import Batch
 from nestcore.chunks import Buffers, decode_chunk, rows_between, segment_buffers
 from nestcore.errors import RunError
-from nestdata.limits import MAX_CLASSES
 
 
 @dataclass(frozen=True)
@@ -138,7 +137,8 @@ def size_of(batch: Batch) -> int:
 
 
 def _most_classes(segment: Batch) -> int:
-    return MAX_CLASSES if segment.labels.dtype.kind == "i" else 0
+    """Segments tell only classes from quantities."""
+    return 2**31 if segment.labels.dtype.kind == "i" else 0
 
 
 def _buffers(segment: Batch) -> Buffers:

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from nestdata.encoding.levels import Vocabulary
-from nestdata.encoding.reader import Evidence, check_levels
+from nestdata.encoding.reader import Evidence, Kinds, check_levels
 from nestdata.encoding.spelling import plainest
-from nestdata.intake.parsing import Schema
+from nestdata.formats.blocks import Header
 
 
 class _Column:
@@ -53,9 +53,9 @@ class _Column:
 
 
 class LevelCounts:
-    def __init__(self, schema: Schema) -> None:
-        self._header = schema.header
-        self._columns = {at: _Column() for at in schema.kinds.text}
+    def __init__(self, header: Header, kinds: Kinds) -> None:
+        self._header = header
+        self._columns = {at: _Column() for at in kinds.text}
         self._evidence: dict[int, Evidence] = {}
         self._orders: list[list[list[str]]] = []
 

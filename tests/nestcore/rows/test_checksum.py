@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from nestcore.batch import Batch
-from nestdata.intake.checksum import checksum
+from nestcore.rows.checksum import checksum
 
 X = np.arange(1.0, 13.0).reshape(4, 3)
 LABELS = np.array([0, 1, 1, 0], np.int32)
@@ -22,6 +22,7 @@ def test_the_value_that_checkpoints_hold_stays_the_same():
         Batch(X, LABELS[[1, 0, 2, 3]]),
         Batch(X, LABELS, np.ones(4)),
         Batch(X, LABELS, offsets=np.zeros(4)),
+        Batch(X, LABELS, clusters=np.zeros(4, np.int32)),
     ],
 )
 def test_changes_that_a_plain_sum_would_miss(changed):

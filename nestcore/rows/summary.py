@@ -12,8 +12,8 @@ from nestcore.batch import Batch
 from nestcore.chunks import MOST_CHUNKS, chunk_edges
 from nestcore.messages import Chunk
 from nestcore.moments import Moments
-from nestdata.intake.checksum import chunk_key, row_hashes
-from nestdata.intake.spool import size_of
+from nestcore.rows.checksum import chunk_key, row_hashes
+from nestcore.rows.spool import size_of
 
 
 @dataclass
@@ -53,13 +53,13 @@ class RowSummary:
         self.checksums += other.checksums
         self.size, self.is_sparse = self.size + other.size, self.is_sparse or other.is_sparse
 
-    def is_like(self, other: "RowSummary") -> bool:
-        """Whether it can be a part of the same data."""
+    def fits(self, rows: int, features: int, classes: int) -> bool:
+        """Whether it can be of a part of such data."""
         moments = self.moments
         sums = moments.mean, moments.class_weights, [moments.total_weight, moments.label_mean]
         return (
-            (self.checksums.shape, len(moments.mean)) == (other.checksums.shape, other.features)
-            and len(moments.class_weights) <= other.classes
+            (self.checksums.shape, len(moments.mean)) == ((len(chunk_edges(rows)) - 1,), features)
+            and len(moments.class_weights) <= classes
             and 0 <= min(self.size, moments.total_weight) <= self.size < 2**56
             and all(np.isfinite(values).all() for values in sums)
         )

@@ -1,0 +1,1 @@
+"""Encoded rows, whether they came from files or from arrays: their checksums, summary and files on disk."""
