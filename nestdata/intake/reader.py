@@ -68,7 +68,7 @@ class PieceReader:
         with self._lock:
             while not self.spool and len(self._cache) >= self.most_in_memory:
                 del self._cache[next(iter(self._cache))]
-        stored, held, size = [], [], 0
+        stored, held, size = [], list[list[Batch]](), 0
         with self.open(placed.piece, schema.header, schema.options) as part:
             if part.is_empty:
                 return None

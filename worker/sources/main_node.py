@@ -21,7 +21,7 @@ from .roots import DataRoots
 
 
 class MainNodeSource(RowSource):
-    most_bytes = 2**23  # rows are held twice while they are checked, and the allocator keeps that room
+    most_bytes = 2**22  # rows are held twice while they are checked, and the allocator keeps that room
 
     def __init__(self, roots: DataRoots) -> None:
         super().__init__(roots)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from nestcore.errors import ProtocolError
 from nestcore.wire.data_codec import pack, restore, unpack
@@ -16,6 +16,8 @@ from nestdata.intake.training import PASSES
 
 from . import second_release
 from .roots import DataRoots
+
+Value = TypeVar("Value")
 
 
 class Scanner:
@@ -33,16 +35,15 @@ class Scanner:
         return pack(result)
 
     def files(self, directions: Any) -> EncodedFiles:
-        files: EncodedFiles
         files, self.reader.most_in_memory = self._once(directions, _files_of)
         return files
 
-    def _once(self, packed: Any, unpacking: Callable[[Any], tuple[Any, int]]) -> tuple[Any, int]:
+    def _once(self, packed: Any, unpacking: Callable[[Any], tuple[Value, int]]) -> tuple[Value, int]:
         """A million levels take a while to unpack."""
         if (known := self._unpacked)[0] is not packed:
             value, share = unpacking(packed)
             known = self._unpacked = packed, (value, max(1, share))
-        unpacked: tuple[Any, int] = known[1]
+        unpacked: tuple[Value, int] = known[1]
         return unpacked
 
 
