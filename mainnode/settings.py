@@ -70,7 +70,7 @@ class Settings:
         redundant = self.scheme not in SCHEMES or SCHEMES[self.scheme].redundant
         for name, valid, expected in (
             ("workers", 1 <= self.workers <= MAX_WORKERS, f"from 1 to {MAX_WORKERS}"),
-            ("tolerance", 0 <= self.tolerance < self.workers, f"from 0 to {most}, below --workers"),
+            ("tolerance", 0 <= self.tolerance < self.workers, f"from 0 to {most}, below {option('workers')}"),
             ("scheme", self.scheme in SCHEMES, f"one of {', '.join(SCHEMES)}"),
             ("tolerance", redundant or not self.tolerance, f"0 for the {self.scheme} scheme"),
             ("optimizer", self.optimizer in OPTIMIZERS, f"one of {', '.join(OPTIMIZERS)}"),
@@ -87,13 +87,13 @@ class Settings:
             ("folds", self.folds == 0 or self.folds >= 2, "at least 2"),
         ):  # fmt: skip
             if not valid:
-                raise InputError(f"--{name.replace('_', '-')} must be {expected}, not {getattr(self, name)}")
+                raise InputError(f"{option(name)} must be {expected}, not {getattr(self, name)}")
         for candidate in self.Cs:
             if not candidate >= 1e-50:
-                raise InputError(f"--C must be above 0, or inf for no penalty, not {candidate}")
+                raise InputError(f"{option('C')} must be above 0, or inf for no penalty, not {candidate}")
         for candidate in self.l1_ratios:
             if not 0 <= candidate <= 1:
-                raise InputError(f"--l1-ratio must be from 0 to 1, not {candidate}")
+                raise InputError(f"{option('l1-ratio')} must be from 0 to 1, not {candidate}")
         self.make_family()
 
     @property

@@ -152,7 +152,7 @@ class Totals:
 
     def figures(self) -> Floats:
         """The rows and a few sums, in which two honest computations agree to within rounding."""
-        figures = [[self.rows], self._sums]
+        figures: list[Any] = [[self.rows], self._sums]
         for ranking in self._rankings.values():
             sizes = np.arctan(ranking.scores()) + 2  # positive, so that nothing cancels
             figures += [ranking.groups()[1] @ sizes**power for power in range(3)]

@@ -15,12 +15,12 @@ from nestcore.errors import InputError
 from nestcore.limits import MAX_FEATURE_VALUE, MAX_PARAMETERS, within
 from nestcore.losses.kernel import theta_shape
 from nestcore.matrices.coded import CodedMatrix
+from nestcore.rows.folders import private_folder
+from nestcore.rows.spool import Extent, SegmentFiles, read_rows
+from nestcore.rows.summary import RowSummary
 from nestcore.threads import in_threads
-from nestdata.intake.spool import Extent, SegmentFiles, read_rows
-from nestdata.intake.summary import RowSummary
 
 from .dataset import Dataset
-from .folders import private_folder
 
 if TYPE_CHECKING:
     from ..serving.server import Server
@@ -48,7 +48,8 @@ def load_arrays(
             f"{features:,} features and {classes:,} classes make {height * outputs:,} coefficients, "
             f"and the limit is {MAX_PARAMETERS:,}"
         )
-    matrix = np.asarray(X) if isinstance(X, np.ndarray) else X.tocsr() if hasattr(X, "tocsr") else X
+    is_scipy = hasattr(X, "tocsr") and not isinstance(X, CodedMatrix)
+    matrix = np.asarray(X) if isinstance(X, np.ndarray) else X.tocsr() if is_scipy else X
     labels = np.asarray(labels, np.int32 if classes else np.float64)
     others = Batch(np.empty((rows, 0)), labels, weights, offsets, folds, clusters)
     step = max(1, _PIECE_VALUES * rows // max(1, matrix.size))
@@ -90,7 +91,9 @@ def _canonical(batch: Batch) -> Batch:
 def _counted(segments: Iterator[Batch], first_row: int, summary: RowSummary, hashed: bool) -> Iterator[Batch]:
     """Checks and sums each segment on its way to the file, while it is in the processor's cache."""
     for segment in segments:
-        numbers = segment.features.numbers if isinstance(segment.features, CodedMatrix) else segment.features
+        numbers: Matrix = (
+            segment.features.numbers if isinstance(segment.features, CodedMatrix) else segment.features
+        )
         values = numbers.data if segment.is_sparse else numbers.ravel("K")
         if not within(values, MAX_FEATURE_VALUE):
             if np.isfinite(values).all():

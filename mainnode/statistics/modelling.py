@@ -150,7 +150,10 @@ def for_family(options: DataOptions, settings: Settings) -> DataOptions:
     if options.exposure:
         family.check_exposure()
     if options.fold_by and not settings.folds:
-        raise InputError("--fold-by is for cross-validation, so give --folds or several values of --C")
+        raise InputError(
+            f"{option('fold-by')} is for cross-validation, so give {option('folds')} or several values of "
+            f"{option('C')}"
+        )
     if options.formula:
         formula = options.formula if settings.fit_intercept else without_intercept(options.formula)
         options = replace(

@@ -1,5 +1,7 @@
 """Says what was understood of the training data, so that a misreading is seen at once."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from nestcore.notes import Note, warning
@@ -81,25 +83,17 @@ def _columns(schema: Schema, tally: Tally, table: TableEncoding) -> list[Note]:
         notes.append(Note(f"left out: {listed(left_out, _SHOWN)}"))
     if empty := [names[numeric[at]] for at in np.flatnonzero(~tally.has_values)]:
         notes.append(Note(f"left out for having no values: {listed(empty, _SHOWN)}"))
+    return notes + list(map(warning, _doubts(schema, tally, text)))
+
+
+def _doubts(schema: Schema, tally: Tally, text: list[Column]) -> Iterator[str]:
+    names, numeric = schema.header.names, schema.kinds.numeric
     if tally.rows > 20 and (counters := [names[numeric[at]] for at in np.flatnonzero(tally.counts_rows)]):
-        notes.append(
-            warning(
-                f"check {listed(counters)}: it counts the rows, like an ID, "
-                "and is a feature unless you --drop it"
-            )
-        )
-    declared = {names[at] for at in roles.categorical}
-    if large := [
-        column.name
-        for column in text
-        if len(column.levels or ()) > _MANY_LEVELS and column.name not in declared
-    ]:
-        notes.append(
-            warning(f"check {listed(large)}: over {_MANY_LEVELS:,} levels, each a feature; --drop an ID")
-        )
+        remark = "it counts the rows, like an ID, and is a feature unless you --drop it"
+        yield f"check {listed(counters)}: {remark}"
+    declared = {names[at] for at in schema.roles.categorical}
+    if large := [c.name for c in text if len(c.levels or ()) > _MANY_LEVELS and c.name not in declared]:
+        yield f"check {listed(large)}: over {_MANY_LEVELS:,} levels, each a feature; --drop an ID"
     for column in text[:100]:
         if pair := lookalikes(column.levels or ()):
-            notes.append(
-                warning(f"check {quoted(column.name)}: {listed(pair)} look alike, but are separate levels")
-            )
-    return notes
+            yield f"check {quoted(column.name)}: {listed(pair)} look alike, but are separate levels"

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from nestcore.batch import Batch, Floats, Matrix
 from nestcore.chunks import rows_between, segments_of
+from nestcore.rows.spool import Extent, overlapping
+from nestcore.rows.summary import RowSummary
 from nestdata.encoding.features import Encoding, IndexedEncoding, TableEncoding
 from nestdata.encoding.groups import Groups
 from nestdata.intake.executor import Pass, unchanged
@@ -17,8 +19,6 @@ from nestdata.intake.holdout import fold_draws
 from nestdata.intake.parsing import Findings, numbers_and_codes, strata
 from nestdata.intake.reader import MisfitError, ParsedPiece, PieceReader, PlacedPiece
 from nestdata.intake.split import Split, classes_of_codes
-from nestdata.intake.spool import Extent, overlapping
-from nestdata.intake.summary import RowSummary
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,8 @@ class EncodePass(Pass[EncodedPiece]):
         return EncodedPiece(summary, extents)
 
     def fits(self, placed: PlacedPiece, result: EncodedPiece) -> bool:
-        return result.summary.is_like(self.new_summary()) and result.summary.moments.rows <= placed.rows
+        sizes = sum(self.class_rows), self.encoding.n_features, len(self.encoding.classes)
+        return result.summary.fits(*sizes) and result.summary.moments.rows <= placed.rows
 
     def training_rows(
         self, placed: PlacedPiece, reader: PieceReader

@@ -10,10 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nestcore.batch import Batch, Matrix
-from nestcore.errors import InputError
 from nestcore.matrices.coded import CodedMatrix
-from nestcore.wording import quoted
 from nestdata import limits
+from nestdata.encoding.classes import too_many_classes
 from nestdata.encoding.columns import Roles, assign_roles
 from nestdata.encoding.exposure import exposed
 from nestdata.encoding.groups import Keys, read_keys
@@ -77,13 +76,6 @@ def numbers_and_codes(batch: Batch) -> tuple[Matrix, list[NDArray[Any]]]:
     if isinstance(table := batch.features, CodedMatrix):
         return table.numbers, [text.codes for text in table.texts]
     return table, []
-
-
-def too_many_classes(place: str, name: str) -> InputError:
-    return InputError(
-        f"{place}: {quoted(name)} passes the limit of {limits.MAX_CLASSES:,} classes; "
-        "--label must name classes, not an ID; for a quantity or a proportion give --family"
-    )
 
 
 class _GroupCodes:

@@ -10,6 +10,8 @@ from typing import TypeVar
 from nestcore.batch import Batch
 from nestcore.errors import InputError
 from nestcore.notes import Note
+from nestcore.rows.spool import Extent, Spool, read_rows
+from nestcore.rows.summary import RowSummary
 from nestcore.wire.data_codec import pack
 from nestcore.wording import counted
 from nestdata.encoding.columns import expected_names
@@ -20,13 +22,11 @@ from nestdata.formats.sources import Manifest, Source, open_source
 from nestdata.intake.description import describe
 from nestdata.intake.encode import EncodedFiles, EncodePass
 from nestdata.intake.executor import Executor
-from nestdata.intake.merge import Merged, merge
-from nestdata.intake.profile import ProfilePass, profile
+from nestdata.intake.merge import merge
+from nestdata.intake.profile import Profile, ProfilePass, profile
 from nestdata.intake.reader import PlacedPiece
 from nestdata.intake.scoring import CheckPass, ScorePass, Validation
 from nestdata.intake.split import TallyPass
-from nestdata.intake.spool import Extent, Spool, read_rows
-from nestdata.intake.summary import RowSummary
 from nestdata.intake.survey import SurveyPass
 from nestdata.model import Model
 from nestdata.new_rows import RowEncoder
@@ -83,24 +83,22 @@ class TrainingData:
         if not self._validator.workers:
             return totals_of(model, self.validation_batches(model.encoding) or ())
         fitted = model.encoding, model.coef, model.intercept, model.loss.to_json(), confirm
-        totals = Totals(model)
-        for _, result in self._validator.map(
-            ScorePass(replace(validation, pieces=[]), *fitted), validation.pieces
-        ):
+        totals, scoring = Totals(model), ScorePass(replace(validation, pieces=[]), *fitted)
+        for _, result in self._validator.map(scoring, validation.pieces):
             totals.add_json(result)
         return totals
 
 
 def load(source: Source, validation: Source | None, executor_for: ExecutorFor, folds: int) -> TrainingData:
-    """`source` and `validation` have been listed, by `list_files`."""
+    """Cut, profile, merge and encode what `list_files` has listed."""
 
-    def first_passes(manifest: Manifest) -> tuple[Executor, Merged, list[Note]]:
+    def profile_of(manifest: Manifest) -> tuple[Manifest, Executor, Profile]:
         executor = executor_for(source, manifest)
-        profiled = profile(source, manifest, executor, folds)
-        merged = merge(source.name, profiled, executor)
-        return executor, merged, describe(source.name, manifest, profiled, merged)
+        return manifest, executor, profile(source, manifest, executor, folds)
 
-    executor, merged, notes = _cut(source, expected_names(source.options), first_passes)
+    manifest, executor, profiled = _cut(source, expected_names(source.options), profile_of)
+    merged = merge(source.name, profiled, executor)
+    notes = describe(source.name, manifest, profiled, merged)
     summary, extents = merged.encode.new_summary(), {}
     for at, encoded in executor.map(merged.encode, merged.pieces):
         summary.merge(encoded.summary)
@@ -155,10 +153,8 @@ def _check(
     source = replace(listed, options=encoder.options)
 
     def check(manifest: Manifest) -> tuple[Executor, Validation, dict[int, Remarks]]:
-        executor, origin = (
-            executor_for(source, manifest),
-            CheckPass(manifest.header, listed.options, encoding),
-        )
+        executor = executor_for(source, manifest)
+        origin = CheckPass(manifest.header, listed.options, encoding)
         pieces = [PlacedPiece(*each) for each in enumerate(manifest.pieces)]
         return executor, Validation(origin, pieces), dict(executor.map(origin, pieces))
 

@@ -29,8 +29,8 @@ from nestdata.options import Quantity
 from nestgrad.cluster import Cluster, layout_here
 from nestgrad.estimators import frames
 from nestgrad.estimators.groups import group_numbers
+from nestgrad.estimators.narrator import Narrator
 from nestgrad.estimators.threads import one_blas_thread
-from nestgrad.estimators.wording import Narrator, in_parameter_names, parameter_names
 from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.loading.dataset import Dataset
 from nestgrad.mainnode.serving.server import Server
@@ -219,8 +219,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         exposure: Any = None,
     ) -> Self:
         cluster_by = self.cluster_by if cluster_by is None else cluster_by
-        with in_parameter_names():
-            settings = self._settings(is_clustered=cluster_by is not None)
+        settings = self._settings(is_clustered=cluster_by is not None)
         if exposure is not None:
             settings.make_family().check_exposure()
         # The workers start up while the data is checked.
@@ -236,7 +235,6 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             self._label(rows, settings)
             self._split(rows, groups, settings.seed)
             with (
-                in_parameter_names(),
                 cluster._reserved() as (server, observers),
                 one_blas_thread(),
                 rows.loaded(server) as dataset,
@@ -254,7 +252,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         self._adopt(fitted, rows)
         problems = [] if fitted.converged else [f"not converged: {fitted.reason}"]
         for problem in [*problems, *fitted.warnings]:
-            warnings.warn(parameter_names(problem), ConvergenceWarning, stacklevel=3)
+            warnings.warn(problem, ConvergenceWarning, stacklevel=3)
         return self
 
     def _settings(self, is_clustered: bool = False) -> Settings:

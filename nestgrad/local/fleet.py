@@ -12,9 +12,9 @@ from pathlib import Path
 
 from nestcore.delays import Faults
 from nestcore.errors import InputError, RunError
+from nestcore.rows.folders import private_folder
 from nestgrad.local.blas import blas_environment
 from nestgrad.local.permits import Permits
-from nestgrad.mainnode.loading.folders import private_folder
 
 # The child imports this very installation and, thanks to -P, nothing from the working directory.
 _BOOTSTRAP = (
