@@ -70,7 +70,7 @@ class Learner:
         numbers: Sequence[str],
         texts: Mapping[str, Levels],
         is_penalised: bool,
-        classes: int,
+        classes: int = 0,
     ) -> None:
         if empty := sorted(formula.columns - {*numbers, *texts}):
             raise InputError(f"{option('formula')} uses {listed(empty)}, where no training row has a value")

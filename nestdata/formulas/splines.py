@@ -95,4 +95,4 @@ def natural_splines(knots: Floats, include_intercept: bool) -> Basis:
 def cardinal_splines(knots: Floats) -> Basis:
     """Natural splines of which each is 1 at its own knot and 0 at the others, as in patsy's cr()."""
     natural = natural_splines(knots, include_intercept=True)
-    return natural.combined(np.linalg.inv(natural(knots)))
+    return natural.combined(np.asarray(np.linalg.inv(natural(knots)), np.float64))

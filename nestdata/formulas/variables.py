@@ -116,8 +116,10 @@ def variable_to_json(variable: Variable) -> dict[str, Any]:
 
 def variable_from_json(stored: Any, text_columns: Mapping[str, Levels]) -> Variable:
     name, argument = str(stored["name"]), expression_from_json(stored["argument"])
-    lower, upper = _finite(stored["bounds"], 1).tolist() if "bounds" in stored else (None, None)
-    bounds = None if lower is None else (lower, upper)
+    bounds = None
+    if "bounds" in stored:
+        lower, upper = _finite(stored["bounds"], 1).tolist()
+        bounds = lower, upper
     if stored["kind"] == "curve":
         if "polynomials" not in stored:
             return Curve(name, argument, None, bounds)

@@ -1,7 +1,7 @@
 """With a formula, one more pass learns its knots and the combinations of levels that occur."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from nestdata.encoding.features import Encoding, TableEncoding
@@ -52,5 +52,5 @@ class SurveyPass(Pass[Survey | None]):
 
 def with_design(survey: SurveyPass, pieces: Sequence[PlacedPiece], executor: Executor) -> TableEncoding:
     learner = survey.learner  # which refuses a formula that is too large, before any work
-    design = learner.design(Survey.merged(result for _, result in executor.map(survey, pieces)))
-    return replace(survey.table, design=design, has_references=design.has_references)
+    surveys = (result for _, result in executor.map(survey, pieces))
+    return survey.table.with_design(learner.design(Survey.merged(surveys)))
