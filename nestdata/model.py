@@ -109,12 +109,12 @@ class Model:
         return 2 * self.loss.losses(self.scores(batch.features, batch.offsets)[:, 0], batch.labels)
 
     def save(self, path: Path) -> None:
-        write_json(path, self._content())
+        write_json(path, self.content())
 
     def to_json(self) -> dict[str, Any]:
-        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self._content().items()}
+        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self.content().items()}
 
-    def _content(self) -> dict[str, Any]:
+    def content(self) -> dict[str, Any]:
         version = FAMILY_MODEL_FORMAT if self.encoding.needs_format_2 else PLAIN_MODEL_FORMAT
         if (
             self.encoding.needs_format_3(self.coef)

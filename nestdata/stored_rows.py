@@ -1,7 +1,7 @@
 """The features of a stream that need not fit in memory."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nestcore.batch import Floats, Matrix
+from nestdata import limits
 from nestdata.formats.frame_part import temporary_file, writing_temporary
 
 
@@ -28,6 +29,10 @@ class RowFile:
             self._file.write(records.tobytes())
             self._file.flush()
         self.rows += len(records)
+
+    def __iter__(self) -> Iterator[tuple[Floats, NDArray[np.int32]]]:
+        step = max(1, limits.BLOCK_CELLS // max(1, self.cells_per_row))
+        return (self.take(slice(start, start + step)) for start in range(0, self.rows, step))
 
     def take(self, rows: Any) -> tuple[Floats, NDArray[np.int32]]:
         # Mapped anew for each read: pages of a lasting map would add up in this process's memory.

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from nestgrad.cluster import Cluster
     from nestgrad.estimators.cross_validation import CodedLogisticRegressionCV
     from nestgrad.estimators.glm import CodedGLM
+    from nestgrad.estimators.loading import load
     from nestgrad.estimators.logistic import CodedLogisticRegression
     from nestgrad.report.page import write_report
 
@@ -29,6 +30,7 @@ __all__ = [
     "RunError",
     "compare",
     "fit_delays",
+    "load",
     "plan",
     "read_run",
     "write_report",
@@ -45,6 +47,7 @@ _HOMES = {
     "NestgradError": "nestcore.errors",
     "RunError": "nestcore.errors",
     "RoundTime": "nestgrad.analysis.latency",
+    "load": "nestgrad.estimators.loading",
     "plan": "nestgrad.analysis.planner",
     "read_run": "nestcore.records.run",
     "fit_delays": "nestgrad.analysis.fit",

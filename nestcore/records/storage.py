@@ -52,12 +52,16 @@ def sync_folder(path: Path) -> None:
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    """One top-level key a line. NumPy arrays may stand for lists, and their masked entries become null."""
     with replacing(path) as file:
-        for index, (key, value) in enumerate(content.items()):
-            file.write(f"{',' if index else '{'}\n  {json.dumps(key)}: ".encode())
-            file.writelines(piece.encode() for piece in _pieces(value))
-        file.write(b"\n}\n")
+        dump_json(file, content)
+
+
+def dump_json(file: BinaryIO, content: Mapping[str, Any]) -> None:
+    """One top-level key a line. NumPy arrays may stand for lists, and their masked entries become null."""
+    for index, (key, value) in enumerate(content.items()):
+        file.write(f"{',' if index else '{'}\n  {json.dumps(key)}: ".encode())
+        file.writelines(piece.encode() for piece in _pieces(value))
+    file.write(b"\n}\n")
 
 
 def _pieces(value: Any) -> Iterator[str]:

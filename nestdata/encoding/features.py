@@ -99,6 +99,9 @@ class TableEncoding:
             return self.design.feature_names()
         return [name for column in self.columns for name in column.feature_names()]
 
+    def with_design(self, design: Design) -> "TableEncoding":
+        return replace(self, design=design, has_references=design.has_references)
+
     @cached_property
     def terms(self) -> Design:
         return self.design or Design.of_columns([column.name for column in self.columns], self.text_levels)

@@ -1,5 +1,7 @@
 """What all estimators share: their parameters, the way to a fit, and the way from new rows to scores."""
 
+import math
+import os
 import warnings
 from collections.abc import Collection
 from contextlib import AbstractContextManager, nullcontext
@@ -23,13 +25,15 @@ from nestcore.notes import python_wording
 from nestcore.schemes import DEFAULT_SCHEME
 from nestdata.encoding.exposure import offsets_and_weights
 from nestdata.encoding.features import Encoding, TableEncoding
+from nestdata.formulas.parsing import parse_formula, without_intercept
 from nestdata.limits import DEFAULT_HASH_BITS
 from nestdata.model import StandardErrors
-from nestdata.options import Quantity
+from nestdata.options import DataOptions, Quantity
 from nestgrad.cluster import Cluster, layout_here
 from nestgrad.estimators import frames
 from nestgrad.estimators.groups import group_numbers
 from nestgrad.estimators.narrator import Narrator
+from nestgrad.estimators.saving import Origin, save_estimator
 from nestgrad.estimators.threads import one_blas_thread
 from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.loading.dataset import Dataset
@@ -43,6 +47,8 @@ from nestgrad.mainnode.statistics.tuning import Search
 SHARED_DOCUMENTATION = """\
 fit_intercept, max_iter, verbose
         As in scikit-learn.
+    formula : str, optional
+        The terms, as in `"claims ~ bs(age, df=5) + area * fuel"`. X is then a frame, and `y` is optional.
     link : {"logit", "probit", "cloglog", "log", "identity"}, optional
         From the mean to the linear predictor. By default the family's usual one.
     standard_errors : bool
@@ -107,7 +113,7 @@ _TYPES: dict[str, Any] = {
     **dict.fromkeys(("workers", "tolerance"), Integral | None),
     **dict.fromkeys(("learning_rate", "power", "theta"), Real | None),
     **dict.fromkeys(("solver", "scheme", "family"), str),
-    **dict.fromkeys(("link", "covariance", "exposure", "cluster_by", "fold_by"), str | None),
+    **dict.fromkeys(("formula", "link", "covariance", "exposure", "cluster_by", "fold_by"), str | None),
     "max_iter": Integral,
     "hash_bits": Integral,
     **dict.fromkeys(("hash", "reference"), Collection | None),
@@ -148,6 +154,7 @@ class Rows:
 @dataclass(eq=False, repr=False)
 class CodedEstimator(BaseEstimator):  # type: ignore[misc]
     _: KW_ONLY
+    formula: str | None = None
     link: str | None = None
     fit_intercept: bool = True
     standard_errors: bool = False
@@ -173,6 +180,9 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
     _table: TableEncoding | None = field(default=None, init=False)
     _family: Family = field(default=make_family(), init=False)
     _has_offset: bool = field(default=False, init=False)
+    _origin: Origin = field(default=Origin(), init=False)
+    _stored: Encoding | None = field(default=None, init=False)
+    """That of the model.json which `nestgrad.load` has read."""
 
     # Under metadata routing, an offset is never meant for only some of these.
     __metadata_request__score = __metadata_request__predict = WANTS_OFFSET
@@ -184,7 +194,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         return tags
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, *, cluster_by: Any = None
+        self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None, *, cluster_by: Any = None
     ) -> Self:
         """Train on an array, a sparse matrix or a data frame. `offset` is added to each row's score."""
         return self._fit(X, y, sample_weight, offset, cluster_by)
@@ -195,6 +205,20 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         if not hasattr(self, "coef_table_"):
             raise InputError("there is no table to show: fit with standard_errors=True")
         return table_text(self.coef_table_)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a model.json, to a path or a URL, for `nestgrad.load` and the command line."""
+        check_is_fitted(self, "coef_")
+        save_estimator(self, path)
+
+    @python_wording()
+    def _given_label(self, y: Any) -> Any:
+        """Without one, the name of the formula's."""
+        if y is not None or not self.formula:
+            return y
+        if not (label := parse_formula(self.formula).label):
+            raise InputError("the formula names no label before a ~, so y must be given")
+        return label
 
     def _model_settings(self) -> dict[str, Any]:
         """The fields of `Settings` that say what is minimised."""
@@ -224,11 +248,16 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             settings.make_family().check_exposure()
         # The workers start up while the data is checked.
         with nullcontext(self.cluster) if self.cluster else Cluster(settings.workers) as cluster:
-            X, given = frames.opened(X), (y, sample_weight, offset, cluster_by, groups, exposure)
+            X, given = (
+                frames.opened(X),
+                (self._given_label(y), sample_weight, offset, cluster_by, groups, exposure),
+            )
             y, sample_weight, offset, cluster_by, groups, exposure = (
                 frames.vector(X, each) for each in given
             )
-            rows = self._rows(X, y, sample_weight, offset, [each for each in given if isinstance(each, str)])
+            names = [each if isinstance(each, str) else None for each in given]
+            options = self._options(X, settings, names)
+            rows = self._rows(X, y, sample_weight, offset, exposure, options)
             rows.exposures = per_row(exposure, len(rows.labels), "exposure")
             if cluster_by is not None:
                 rows.clusters = group_numbers(cluster_by, len(rows.labels), "cluster_by")
@@ -239,17 +268,26 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
                 one_blas_thread(),
                 rows.loaded(server) as dataset,
             ):
-                if frames.is_pandas(X) and not rows.table:
+                means, is_sparse = None, not rows.table and not isinstance(rows.features, np.ndarray)
+                if not (rows.table or is_sparse):
                     means = dataset.moments.mean if rows.weights is None else rows.features.mean(axis=0)
-                    rows.table = frames.of_numbers(X, means)
+                    rows.table = frames.of_numbers(X, means) if frames.is_pandas(X) else None
                 encoding = Encoding(rows.table, Quantity(settings.family), "y") if rows.table else None
                 observers = [*observers, Narrator()] if self.verbose else observers
                 for note in doubts(dataset, settings, encoding) if exposure is None else ():
                     warnings.warn(note.text, stacklevel=3)
                 fitted = fit_model(
-                    server, dataset, settings, observers, self._start(rows), encoding, rows.search
+                    server,
+                    dataset,
+                    settings,
+                    observers,
+                    self._start(rows, settings.fit_intercept),
+                    encoding,
+                    rows.search,
                 )
         self._adopt(fitted, rows)
+        self._has_offset, self._stored = offset is not None, None
+        self._origin = Origin(options.label, names[2], names[5], means, is_sparse)
         problems = [] if fitted.converged else [f"not converged: {fitted.reason}"]
         for problem in [*problems, *fitted.warnings]:
             warnings.warn(problem, ConvergenceWarning, stacklevel=3)
@@ -273,7 +311,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             optimizer=self.solver,
             link=self.link,
             learning_rate=self.learning_rate,
-            fit_intercept=bool(self.fit_intercept),
+            fit_intercept=bool(self.fit_intercept) and parse_formula(self.formula or "1").has_intercept,
             **error_settings(self.standard_errors, self.covariance, is_clustered),
             max_iter=int(self.max_iter),
             tol=self.tol,
@@ -285,11 +323,27 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             **self._model_settings(),
         )
 
-    def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any, named: list[str]) -> Rows:
-        """`named` are the columns of X that have another role than that of a feature."""
+    def _options(self, X: Any, settings: Settings, names: list[str | None]) -> DataOptions:
+        """`names` are the columns of X that have another role than that of a feature, the label first."""
+        formula, label = self.formula, names[0]
+        if formula:
+            formula = formula if settings.fit_intercept else without_intercept(formula)
+            own = parse_formula(formula).label
+            label = label or (own if frames.has_column(X, own) else None)
+        return replace(
+            frames.level_options(self.hash, self.hash_bits, self.reference),
+            label=label,
+            drop=tuple(filter(None, [label, *names])),
+            formula=formula,
+            is_penalised=math.isfinite(settings.C),
+        )
+
+    def _rows(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any, exposure: Any, options: DataOptions
+    ) -> Rows:
         checks = {"accept_sparse": "csr", "ensure_all_finite": False, "y_numeric": self._labels_are_numbers}
-        options = replace(frames.level_options(self.hash, self.hash_bits, self.reference), drop=tuple(named))
-        if learnt := frames.learn(X, options):
+        counted = _counted(len(y), sample_weight, exposure) if options.formula else None
+        if learnt := frames.learn(X, options, counted):
             table, features = learnt
             if frames.is_pandas(X):
                 validate_data(self, X, y, skip_check_array=True)
@@ -302,22 +356,22 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         weights = per_row(sample_weight, len(y), "sample_weight")
         if weights is not None:
             check_weights(weights, "sample_weight")
-        return Rows(features, y, weights, per_row(offset, len(y), "offset"), table)
+        offsets = frames.formula_offsets(table, X, per_row(offset, len(y), "offset"))
+        return Rows(features, y, weights, offsets, table)
 
     def _split(self, rows: Rows, groups: Any, seed: int) -> None:
         """Only cross-validation has folds."""
 
-    def _start(self, rows: Rows) -> Floats | None:
+    def _start(self, rows: Rows, has_intercept: bool) -> Floats | None:
         if not (getattr(self, "warm_start", False) and hasattr(self, "coef_")):
             return None
-        theta = np.vstack([np.atleast_2d(self.coef_).T, self.intercept_ * self.fit_intercept])
+        theta = np.vstack([np.atleast_2d(self.coef_).T, self.intercept_ * has_intercept])
         same_classes = np.array_equal(rows.classes, getattr(self, "classes_", ()))
         return theta if same_classes and len(theta) == rows.features.shape[1] + 1 else None
 
     def _adopt(self, fitted: Fitted, rows: Rows) -> None:
         self._table = rows.table and fitted.table(rows.table)
         self._family = fitted.settings.make_family()
-        self._has_offset = rows.offsets is not None
         self.coef_, self.intercept_ = self._shaped(*fitted.coefficients)
         self.n_iter_: Any = max(1, fitted.fit.state.iteration)
         self.n_rounds_, self.objective_ = fitted.position.rounds, fitted.fit.objective
@@ -346,11 +400,29 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         blocks = blocks or iter([validate_data(self, X, accept_sparse="csr", reset=False)])
         scores: Floats = np.concatenate([block @ np.atleast_2d(self.coef_).T for block in blocks])
         scores = scores + self.intercept_
-        if (offsets := per_row(frames.vector(X, offset), len(scores), "offset")) is not None:
+        if (offsets := self._offsets(X, offset, len(scores))) is not None:
             scores += offsets[:, None]
-        elif self._has_offset:
+        if self._has_offset and self._given_offset(X, offset) is None:
             warnings.warn(_OFFSET_IS_MISSING, stacklevel=3)
         return scores
+
+    def _given_offset(self, X: Any, offset: Any) -> Any:
+        """A stored model names the column of its offset."""
+        name = self._stored.offset_column if self._stored else None
+        return name if offset is None and frames.has_column(X, name) else offset
+
+    def _offsets(self, X: Any, offset: Any, rows: int) -> Floats | None:
+        given = per_row(frames.vector(X, self._given_offset(X, offset)), rows, "offset")
+        return frames.formula_offsets(self._table, X, given)
+
+
+def _counted(rows: int, *columns: Any) -> Floats | None:
+    """0 for a row whose weight or exposure is 0."""
+    given = [
+        per_row(each, rows, name) for each, name in zip(columns, ("sample_weight", "exposure"), strict=True)
+    ]
+    flags = [each != 0 for each in given if each is not None]
+    return np.asarray(np.all(flags, axis=0), np.float64) if flags else None
 
 
 def penalty_name(l1_ratio: float) -> str:

@@ -49,10 +49,12 @@ class CodedClassifier(ClassifierMixin, CodedEstimator):  # type: ignore[misc]
         scores = self.decision_function(X, offset)
         return self._family.for_classes(len(self.classes_)), scores.reshape(len(scores), -1)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> float:
         """The share of the rows whose class is predicted."""
         X = frames.opened(X)
-        y, sample_weight, offset = (frames.vector(X, each) for each in (y, sample_weight, offset))
+        y, sample_weight, offset = (
+            frames.vector(X, each) for each in (self._given_label(y), sample_weight, offset)
+        )
         return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
     def _label(self, rows: Rows, settings: Settings) -> None:

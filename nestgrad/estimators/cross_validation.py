@@ -78,7 +78,7 @@ class CodedLogisticRegressionCV(CodedClassifier):
     def fit(
         self,
         X: Any,
-        y: Any,
+        y: Any = None,
         sample_weight: Any = None,
         offset: Any = None,
         groups: Any = None,

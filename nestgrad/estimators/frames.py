@@ -10,10 +10,12 @@ from nestcore.batch import Floats, Matrix
 from nestcore.errors import InputError
 from nestcore.notes import Level, Note, warning
 from nestcore.wording import listed
+from nestdata.encoding.columns import NameIndex
 from nestdata.encoding.features import Column, TableEncoding
 from nestdata.encoding.matching import find_columns
 from nestdata.encoding.remarks import Remarks
 from nestdata.formats.blocks import Part, numbered
+from nestdata.formulas.expressions import columns_in
 from nestdata.options import DataOptions, parse_reference
 
 if TYPE_CHECKING:
@@ -95,18 +97,36 @@ def _listed(given: Any) -> list[str]:
     return [] if given is None else [given] if isinstance(given, str) else list(map(str, given))
 
 
-def learn(X: Any, options: DataOptions) -> tuple[TableEncoding, Matrix] | None:
+def learn(X: Any, options: DataOptions, weights: Floats | None = None) -> tuple[TableEncoding, Matrix] | None:
     """None where X can be used as it is."""
-    names_columns = bool(options.hash or options.reference or options.drop)
+    names_columns = bool(options.hash or options.reference or options.drop or options.formula)
     if names_columns and not (is_pandas(X) or is_opened(X)):
-        raise InputError("hash and reference name the columns of a data frame, so X must be one")
+        raise InputError("formula, hash and reference name the columns of a data frame, so X must be one")
     if not (names_columns or _needs_encoding(X)):
         return None
     from nestdata.frames import encode_frame
 
-    table, features, notes = encode_frame(_part(X), options)
+    table, features, notes = encode_frame(_part(X), options, weights)
     _warn(notes)
     return table, features
+
+
+def has_column(X: Any, name: str | None) -> bool:
+    if not (name and (is_pandas(X) or is_opened(X))):
+        return False
+    return NameIndex("X", list(map(str, X.columns)) if is_pandas(X) else X.names).find(name) is not None
+
+
+def formula_offsets(table: TableEncoding | None, X: Any, given: Floats | None) -> Floats | None:
+    """Added to those that are given. X has been read with `table`, which has checked the rows."""
+    if not (table and table.design and table.design.offsets):
+        return given
+    from nestdata.frames import read_numbers_of
+
+    names = sorted({name for offset in table.design.offsets for name in columns_in(offset.argument)})
+    if is_pandas(X):  # so that only these columns are converted
+        X = X.iloc[:, find_columns("X", list(map(str, X.columns)), names)]
+    return table.design.offset(read_numbers_of(_part(X), names), given)
 
 
 def of_numbers(frame: Any, means: Floats) -> TableEncoding:
@@ -120,9 +140,10 @@ def apply(table: TableEncoding | None, names: Any, width: int, X: Any) -> Iterat
 
     `names` and `width` are those of the columns in training. There are no names if those were no strings.
     """
-    is_plain = not table or (not table.text_spans and table.feature_names() == table.header)
+    is_numbers = not table or (not (table.text_spans or table.design) and table.width == width)
+    is_plain = not table or (is_numbers and table.feature_names() == table.header)
     if not (is_pandas(X) or is_opened(X)):
-        if not is_plain:
+        if not is_numbers:
             raise InputError("the model has encoded the columns of a data frame, so X must be one too")
         return None
     is_named = names is not None and (is_opened(X) or all(isinstance(name, str) for name in X.columns))

@@ -89,7 +89,7 @@ class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
     def fit(
         self,
         X: Any,
-        y: Any,
+        y: Any = None,
         sample_weight: Any = None,
         offset: Any = None,
         *,
@@ -121,19 +121,21 @@ class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
         self._has_exposure = rows.exposures is not None
 
     def score(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, exposure: Any = None
+        self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None, exposure: Any = None
     ) -> float:
         """D²: the share of the deviance that is explained, of a model with only an intercept and the offset.
 
         For "gaussian" it is R².
         """
         X = frames.opened(X)
-        y, sample_weight, offset = (frames.vector(X, each) for each in (y, sample_weight, offset))
+        y, sample_weight, offset = (
+            frames.vector(X, each) for each in (self._given_label(y), sample_weight, offset)
+        )
         scores = self._scores(X, offset)[:, 0]
         labels = _checked_labels(column_or_1d(y, warn=True), self._family)
         check_consistent_length(scores, labels, sample_weight)
         weights = per_row(sample_weight, len(labels), "sample_weight")
-        offsets = per_row(offset, len(labels), "offset")
+        offsets = self._offsets(X, offset, len(labels))
         if (exposures := self._exposures(X, exposure, len(labels))) is not None:
             _check_exposures(exposures, labels, weights)
             scores = offsets_and_weights(scores, None, exposures)[0]
