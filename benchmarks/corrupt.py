@@ -72,7 +72,7 @@ def one_fit(cluster: Cluster, seed: int) -> Counter[str]:
     is_wrong = not model.converged_ or np.abs(model.coef_ - expected.coef_).max() > 1e-4
     blamed = len(set(model.wrong_workers_) - {LIAR})
     if is_wrong or blamed:
-        print(f"fit {seed} failed: {model!r} named {model.wrong_workers_}")
+        print(f"fit {seed} failed: {model!r} named {model.wrong_workers_}", flush=True)
     return Counter(wrong=int(is_wrong), blamed=blamed, caught=int(LIAR in model.wrong_workers_))
 
 
@@ -83,7 +83,11 @@ def main(fits: int = 200) -> None:
     with Cluster(WORKERS, listen="127.0.0.1:0") as cluster, contextlib.ExitStack() as honest:
         for number in range(WORKERS - 1):
             honest.enter_context(worker(cluster, f"honest {number}"))
-        seen = sum((one_fit(cluster, seed) for seed in range(fits)), Counter[str]())
+        seen = Counter[str]()
+        for seed in range(fits):
+            seen += one_fit(cluster, seed)
+            if seed % 20 == 19:
+                print(f"after {seed + 1} fits: {dict(seen)}", flush=True)
     print(f"{fits} fits; the corrupt worker lied in a verified round and was expelled in {seen['caught']}")
     verdict("wrong models", seen["wrong"], at_most=0, unit="")
     verdict("honest workers blamed", seen["blamed"], at_most=0, unit="")
