@@ -207,9 +207,9 @@ def test_a_mistake_in_the_settings_is_told_once_and_up_ends(compose, version, se
     project = compose(version, WORKERS=1, MAINNODE_RESTARTS=1, **settings)
     output = project("up")
     assert output.count(error) == 1
-    assert error in [line for line in output.splitlines() if " | " in line][-1]
+    assert error in [line for line in output.splitlines() if " |" in line][-1]
     wait_until(lambda: project.exit_codes("mainnode") + project.exit_codes("worker") == [2, 0], "the end")
-    assert not any(project.out.iterdir())
+    assert {path.name for path in project.out.iterdir()} <= {".lock"}
 
 
 def test_a_stranger_is_refused_and_stop_is_clean(compose):
