@@ -21,7 +21,7 @@ from nestcore.messages import Problem
 from nestcore.schemes import SCHEMES, make_scheme
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
-from nestgrad.mainnode.cluster.instructions import JobSpec
+from nestgrad.mainnode.cluster.job_spec import JobSpec
 from nestgrad.mainnode.loading.arrays import load_arrays
 
 WORKERS, TASK_S = 8, 0.2

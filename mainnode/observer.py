@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from .cluster.instructions import Announce
     from .cluster.round import Outcome
     from .optimisers.objective import Point
-    from .run.fitting import Position
+    from .position import Position
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from nestcore.batch import Floats, Matrix
 from nestcore.errors import InputError
 from nestcore.notes import Note
-from nestdata.encoding.columns import Roles, with_formula, with_level_options
-from nestdata.encoding.features import Column, TableEncoding
+from nestdata.encoding.column import Column
+from nestdata.encoding.features import TableEncoding
 from nestdata.encoding.kinds import decide_kinds, guess_kinds
 from nestdata.encoding.known import KnownColumns
 from nestdata.encoding.matching import find_columns
 from nestdata.encoding.reader import ColumnReader
 from nestdata.encoding.remarks import Remarks
+from nestdata.encoding.roles import Roles, with_formula, with_level_options
 from nestdata.encoding.values import read_numbers
 from nestdata.formats.frame_part import FramePart
 from nestdata.formulas.expressions import check_rows

@@ -12,7 +12,6 @@ from nestcore.batch import Batch, Floats, Matrix
 from nestcore.errors import InputError
 from nestcore.notes import Note
 from nestcore.wording import listed, quoted
-from nestdata.encoding.columns import NameIndex, locate
 from nestdata.encoding.exposure import exposed, offsets_to_predict, read_exposures
 from nestdata.encoding.features import Encoding, IndexedEncoding, TableEncoding
 from nestdata.encoding.known import KnownColumns
@@ -20,11 +19,12 @@ from nestdata.encoding.labels import Classes, read_labels, read_quantities
 from nestdata.encoding.levels import appearance
 from nestdata.encoding.matching import Positions, find_columns, match
 from nestdata.encoding.remarks import Remarks
-from nestdata.encoding.spelling import NULL_WORDS
+from nestdata.encoding.roles import NameIndex, locate
 from nestdata.encoding.values import cell_place, check_sparse, read_offsets, read_weights
 from nestdata.formats.blocks import Block, Part
 from nestdata.formats.sources import open_source
 from nestdata.options import DataOptions
+from nestdata.spelling import NULL_WORDS
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ from nestcore import messages as m
 
 from . import zones
 from .copies import RECOPY_AFTER_S, Copies
-from .instructions import Announce, Expel, Instruction, JobSpec, Send
+from .instructions import Announce, Expel, Instruction, Send
+from .job_spec import JobSpec
 from .load_times import LoadTimes
 from .membership import Member, Membership
 from .placement import PoolPlacement, place

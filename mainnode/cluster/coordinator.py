@@ -10,7 +10,8 @@ from collections.abc import Iterable
 from nestcore import messages as m
 from nestcore.batch import Floats
 
-from .instructions import Announce, Expel, Instruction, JobSpec, Send
+from .instructions import Announce, Expel, Instruction, Send
+from .job_spec import JobSpec
 from .membership import RETURN_GRACE_S, Member, Membership
 from .round import Claim
 from .scheduler import Scheduler

@@ -1,11 +1,10 @@
-"""What the coordinator is given to do, and what it tells its caller to do."""
+"""What the coordinator tells its caller to do."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from nestcore import messages as m
 from nestcore.errors import NestgradError, RunError
-from nestcore.schemes.base import Scheme
 
 if TYPE_CHECKING:
     from .membership import Member
@@ -14,20 +13,6 @@ if TYPE_CHECKING:
 
 class ShortageError(RunError):
     """Too few workers that work, for too long."""
-
-
-@dataclass(frozen=True)
-class JobSpec:
-    scheme: Scheme
-    chunks: tuple[m.Chunk, ...]
-    problem: m.Problem
-    wait_timeout_s: float
-    requires: frozenset[str] = frozenset()
-    """Abilities without which a worker is refused."""
-    largest_answer: int = 0
-    """How many numbers the largest answer will have, if more than the gradient."""
-    agreement: float = 0.0
-    """The share of their length by which two sums of a task may differ. With 0, rounding is measured."""
 
 
 @dataclass(slots=True)

@@ -11,7 +11,7 @@ from nestcore.schemes.base import Scheme
 from nestcore.schemes.pool import MOST_GROUPS_PER_SHARD, Pool
 from nestcore.schemes.ring import RingScheme
 
-from .instructions import JobSpec
+from .job_spec import JobSpec
 
 _VECTOR_BUDGET_BYTES = 32 * 2**20
 """For a pool worker's vectors, one per group. It may use a fifth of its data's size, if that is more."""

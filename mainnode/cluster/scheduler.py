@@ -9,7 +9,8 @@ from nestcore.limits import MAX_COEFFICIENT, MAX_RESULT_VALUE, within
 from nestcore.queries import needed_for
 
 from .allocator import SlotAllocator
-from .instructions import Announce, Deliver, Expel, Instruction, JobSpec, Send, ShortageError, name_slots
+from .instructions import Announce, Deliver, Expel, Instruction, Send, ShortageError, name_slots
+from .job_spec import JobSpec
 from .membership import Member, Membership
 from .placement import PoolPlacement
 from .pool_round import PoolRound

@@ -13,8 +13,8 @@ from nestcore.records.files import CHECKPOINT_FORMAT
 from nestcore.records.storage import replacing
 
 from ..optimisers.state import State
+from ..position import Position
 from ..settings import Settings
-from .fitting import Position
 from .released_state import migrated
 from .stored_state import from_arrays, to_arrays
 

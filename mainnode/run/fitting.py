@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from nestcore.messages import GRADIENT, Assign, Problem, Query
 from nestcore.schemes import make_scheme
 from nestcore.wording import joined
 
-from ..cluster.instructions import Announce, JobSpec
+from ..cluster.instructions import Announce
+from ..cluster.job_spec import JobSpec
 from ..cluster.round import Outcome
 from ..loading.dataset import Dataset
 from ..observer import Observer
@@ -23,30 +24,13 @@ from ..optimisers.choice import KINDS, choose
 from ..optimisers.objective import Objective, Point, Rows
 from ..optimisers.solving import Solution
 from ..optimisers.state import State
+from ..position import Position
 from ..serving.server import Server
 from ..settings import Settings
 from .referee import LocalSums, Referee
 from .verified_fit import solve_verified
 
 _FOR_NEWTON = ("centred", "hessian", "sampled_hessian", "diagonal", "product")
-
-
-@dataclass(frozen=True)
-class Position:
-    """How far a job has got."""
-
-    state: State = field(default_factory=State)
-    rounds: int = 0
-    retries: int = 0
-    round_time_s: float = 0.0
-    stage: Mapping[str, Any] = field(default_factory=dict)
-    """With `arrays`, what a job of several fits has to remember of the earlier ones. It is stored as JSON."""
-    arrays: Mapping[str, Floats] = field(default_factory=dict)
-    parameters: Mapping[str, float] = field(default_factory=dict)
-    """The family's, where they are being estimated. They hold for every query."""
-    verified: float = 0.0
-    """The share of rows that two workers confirmed in all final sums so far."""
-    wrong_workers: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

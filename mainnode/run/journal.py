@@ -15,8 +15,8 @@ from ..cluster.instructions import Announce
 from ..cluster.round import Outcome
 from ..observer import Observer
 from ..optimisers.objective import Point
+from ..position import Position
 from .checkpoint import Checkpoint
-from .fitting import Position
 from .folder import RunFolder
 
 CHECKPOINT_INTERVAL_S = 0.75

@@ -15,12 +15,12 @@ from nestdata.options import DataOptions
 from ..cluster.instructions import ShortageError
 from ..loading.files import LoadedFiles, load_files
 from ..observer import Observer
+from ..position import Position
 from ..serving.server import Server
 from ..settings import Settings
 from ..statistics.checks import doubts
 from ..statistics.modelling import fit_model, for_family
 from .checkpoint import Checkpoint
-from .fitting import Position
 from .folder import RunFolder
 from .journal import Journal
 

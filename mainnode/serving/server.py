@@ -28,7 +28,8 @@ from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import server_options
 from nestcore.wire.codec import SERVICE
 
-from ..cluster.instructions import Announce, JobSpec
+from ..cluster.instructions import Announce
+from ..cluster.job_spec import JobSpec
 from ..cluster.membership import WorkerView
 from ..cluster.round import Claim, Outcome
 from .service import ClusterService

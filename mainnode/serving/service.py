@@ -25,7 +25,8 @@ from nestcore.wire.pieces import Joiner
 from nestcore.wording import printable
 
 from ..cluster.coordinator import Coordinator
-from ..cluster.instructions import Announce, Deliver, Expel, Instruction, JobSpec, Send
+from ..cluster.instructions import Announce, Deliver, Expel, Instruction, Send
+from ..cluster.job_spec import JobSpec
 from ..cluster.membership import Member
 from ..cluster.round import Claim, Outcome
 from ..loading.service import DataService

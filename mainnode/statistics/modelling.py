@@ -22,7 +22,8 @@ from nestdata.options import DataOptions, Quantity
 
 from ..loading.dataset import Dataset
 from ..observer import Observer
-from ..run.fitting import Fit, OpenJob, Position, open_job
+from ..position import Position
+from ..run.fitting import Fit, OpenJob, open_job
 from ..run.verified_fit import verifying
 from ..serving.server import Server
 from ..settings import Settings

@@ -23,7 +23,8 @@ from nestcore.queries.hessian import hessian_query
 
 from ..optimisers.objective import Ask
 from ..optimisers.solving import Solution
-from ..run.fitting import OpenJob, Position
+from ..position import Position
+from ..run.fitting import OpenJob
 from ..run.verified_fit import solve_verified
 from ..settings import Settings
 from .lockstep import Lockstep, Request

@@ -12,7 +12,7 @@ from nestcore.wording import counted, listed, quoted
 from nestdata import limits
 from nestdata.encoding.labels import Classes
 from nestdata.encoding.levels import nearly_all_differ
-from nestdata.encoding.spelling import is_plain_number, tidy
+from nestdata.spelling import is_plain_number, tidy
 
 
 def too_many_classes(place: str, name: str) -> InputError:

@@ -7,11 +7,11 @@ import numpy as np
 from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.wording import quoted
-from nestdata.encoding.features import Column
+from nestdata.encoding.column import Column
 from nestdata.encoding.remarks import Remarks
-from nestdata.encoding.times import SECONDS
 from nestdata.encoding.values import Spelled
 from nestdata.formats.blocks import Block, Cells, Part
+from nestdata.times import SECONDS
 
 
 def check_durations(

@@ -1,6 +1,5 @@
 """How cells become features. It is learnt from the training rows and stored with the model."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,59 +13,20 @@ from nestcore.batch import Floats, Matrix, sparse_view
 from nestcore.matrices import CodedMatrix, Codes
 from nestcore.matrices.coded import code_type
 from nestdata import limits
+
+# Pickled estimators of earlier releases look for Column in this module.
+from nestdata.encoding.column import Column, column_from_json, column_to_json, list_of
 from nestdata.encoding.labels import Classes, Label
-from nestdata.encoding.levels import HASH, UNSEEN, LevelIndex
-from nestdata.encoding.spelling import plainest, starting_like_numbers
-from nestdata.encoding.times import SECONDS, is_time
+from nestdata.encoding.levels import UNSEEN, LevelIndex
 from nestdata.formulas.design import Design
 from nestdata.formulas.expressions import Columns
 from nestdata.formulas.variables import Buckets, Levels
 from nestdata.options import Quantity
+from nestdata.spelling import plainest, starting_like_numbers
+from nestdata.times import SECONDS, is_time
 
 REVISION = 3
 """Of the rules by which text is read. A model keeps those that it was trained under."""
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    fill: float = 0.0
-    """What a missing number becomes."""
-    levels: list[str] | None = None
-    """Sorted, which is the order of its features. None for a column of numbers, and for a hashed one."""
-    unit: str | None = None
-    """The currency or per cent sign that its numbers had, or SECONDS for durations."""
-    bits: int | None = None
-    """Set if its levels are hashed, into 2^bits features."""
-    order: list[int] | None = None
-    """The positions of the levels in the order that the file declares, if that is another."""
-    reference: int | None = None
-    """The position of the level that the user chose as the reference."""
-
-    @property
-    def is_text(self) -> bool:
-        return self.levels is not None or self.bits is not None
-
-    @property
-    def width(self) -> int:
-        return 1 << self.bits if self.bits else 1 if self.levels is None else len(self.levels)
-
-    @property
-    def declared_order(self) -> Sequence[int]:
-        return self.order or range(self.width)
-
-    @property
-    def reference_code(self) -> int:
-        """By default the first level, but not that of missing cells, which would make a poor reference."""
-        if self.reference is not None:
-            return self.reference
-        assert self.levels
-        return next((code for code in self.declared_order if self.levels[code]), 0)
-
-    def feature_names(self) -> list[str]:
-        if self.bits:
-            return [f"{self.name}#{bucket}" for bucket in range(self.width)]
-        return [f"{self.name}={level}" for level in self.levels or ()] or [self.name]
 
 
 @dataclass(frozen=True)
@@ -323,7 +283,7 @@ class Encoding:
                 "width": self.n_features,
                 "index_base": self.inputs.index_base,
             }
-        columns = list(map(_column_to_json, self.inputs.columns))
+        columns = list(map(column_to_json, self.inputs.columns))
         table = {"header": self.inputs.header, "named": self.inputs.named, "missing": self.inputs.missing}
         table |= {"null_words": self.inputs.null_words} if self.inputs.null_words else {}
         table |= {"has_references": True} if self.inputs.has_references else {}
@@ -341,12 +301,12 @@ class Encoding:
                 raise ValueError("'width' or 'index_base' is not valid")
             inputs = IndexedEncoding(stored["width"], stored["index_base"])
         elif stored["kind"] == "table":
-            columns = [_column(entry) for entry in _list_of(stored["columns"], "columns", (dict,))]
-            header = _list_of(stored["header"], "header")
+            columns = [column_from_json(entry) for entry in list_of(stored["columns"], "columns", (dict,))]
+            header = list_of(stored["header"], "header")
             if not {column.name for column in columns} <= set(header):
                 raise ValueError("'columns' do not match 'header'")
-            missing = _list_of(stored["missing"], "missing")
-            null_words = _list_of(stored.get("null_words", []), "null_words")
+            missing = list_of(stored["missing"], "missing")
+            null_words = list_of(stored.get("null_words", []), "null_words")
             revision = int(stored.get("revision", 1))
             inputs = TableEncoding(
                 columns,
@@ -368,46 +328,8 @@ class Encoding:
 
 
 def _classes(stored: Any, classes: Any) -> Classes:
-    values = _list_of(classes, "classes", (str, int, float))
-    spellings = _list_of(stored["spellings"], "spellings")
+    values = list_of(classes, "classes", (str, int, float))
+    spellings = list_of(stored["spellings"], "spellings")
     if not 2 <= len(values) == len(set(values)) == len(spellings):
         raise ValueError("'classes' must be two or more, all different, each with a spelling")
     return Classes(values, spellings)
-
-
-def _list_of(value: Any, key: str, kinds: tuple[type, ...] = (str,)) -> list[Any]:
-    if not isinstance(value, list) or not all(isinstance(entry, kinds) for entry in value):
-        raise ValueError(f"{key!r} is not a list of the right kind")
-    return value
-
-
-def _column_to_json(column: Column) -> dict[str, Any]:
-    entry: dict[str, Any] = {"name": column.name}
-    if column.bits:
-        return entry | {"hash": HASH, "bits": column.bits}
-    if column.levels is None:
-        return entry | {"fill": column.fill} | ({"unit": column.unit} if column.unit else {})
-    entry |= {"levels": column.levels} | ({"order": column.order} if column.order else {})
-    return entry | ({} if column.reference is None else {"reference": column.levels[column.reference]})
-
-
-def _column(entry: dict[str, Any]) -> Column:
-    if "hash" in entry:
-        bits = entry["bits"]
-        if entry["hash"] != HASH or type(bits) is not int or not 1 <= bits <= limits.MAX_HASH_BITS:
-            raise ValueError("a column's 'hash' or 'bits' is not known")
-        column = Column(entry["name"], bits=bits)
-    elif "levels" in entry:
-        levels, order = _list_of(entry["levels"], "levels"), _list_of(entry.get("order", []), "order", (int,))
-        reference = entry.get("reference")
-        if (order and sorted(order) != list(range(len(levels)))) or not (
-            reference is None or reference in levels
-        ):
-            raise ValueError("a column's 'order' or 'reference' does not match its levels")
-        position = None if reference is None else levels.index(reference)
-        column = Column(entry["name"], levels=levels, order=order or None, reference=position)
-    else:
-        column = Column(entry["name"], float(entry["fill"]), unit=entry.get("unit") and str(entry["unit"]))
-    if not column.width or not math.isfinite(column.fill):
-        raise ValueError("a column has no levels or no finite fill value")
-    return column

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from nestcore.errors import InputError
 from nestcore.notes import option
 from nestcore.wording import counted
-from nestdata.encoding.spelling import level_of
 from nestdata.encoding.values import cell_place
 from nestdata.formats.blocks import Block, Part
+from nestdata.spelling import level_of
 
 MAX_GROUPS = 2**22
 Keys = NDArray[np.int64]

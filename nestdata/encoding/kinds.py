@@ -15,15 +15,20 @@ import numpy as np
 from nestcore.errors import InputError
 from nestcore.notes import Note, advice, option, warning
 from nestcore.wording import counted, joined, listed, quoted
-from nestdata.encoding.columns import Roles, align, as_argument
-from nestdata.encoding.features import Column, TableEncoding
+from nestdata.encoding.column import Column
+from nestdata.encoding.features import TableEncoding
 from nestdata.encoding.levels import (
     FEW_LEVELS,
     Vocabulary,
     nearly_all_differ,
 )
 from nestdata.encoding.reader import ColumnReader, Evidence, Kinds, check_levels
-from nestdata.encoding.spelling import (
+from nestdata.encoding.roles import Roles, align, as_argument
+from nestdata.encoding.text_columns import TextColumn
+from nestdata.encoding.values import read_numbers, stray_word
+from nestdata.formats.blocks import Header, Part
+from nestdata.options import DataOptions
+from nestdata.spelling import (
     NO_WORDS,
     NOT_AVAILABLE,
     is_padded,
@@ -33,11 +38,7 @@ from nestdata.encoding.spelling import (
     starting_like_numbers,
     tidy,
 )
-from nestdata.encoding.text_columns import TextColumn
-from nestdata.encoding.times import SECONDS, read_duration
-from nestdata.encoding.values import read_numbers, stray_word
-from nestdata.formats.blocks import Header, Part
-from nestdata.options import DataOptions
+from nestdata.times import SECONDS, read_duration
 
 Reopen = Callable[[int], AbstractContextManager[Part]]
 

@@ -10,16 +10,17 @@ from numpy.typing import NDArray
 from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.wording import quoted
+from nestdata.encoding.column import Column
 from nestdata.encoding.durations import TickCounts, check_durations
-from nestdata.encoding.features import Column, TableEncoding
+from nestdata.encoding.features import TableEncoding
 from nestdata.encoding.levels import UNSEEN, LevelIndex
 from nestdata.encoding.remarks import Remarks
-from nestdata.encoding.spelling import NULL_WORDS, spelling_of
 from nestdata.encoding.texts import CellCoder, hashing
-from nestdata.encoding.times import time_level, time_meaning
 from nestdata.encoding.values import Spelled, cell_place, check_range, read_numbers, stray_word
 from nestdata.formats.blocks import Block, Part
 from nestdata.formulas.expressions import check_rows
+from nestdata.spelling import NULL_WORDS, spelling_of
+from nestdata.times import time_level, time_meaning
 
 
 class KnownColumns:

@@ -10,10 +10,10 @@ from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.limits import MAX_FEATURE_VALUE
 from nestcore.wording import quoted
-from nestdata.encoding.spelling import BOOLEANS, NOT_AVAILABLE, is_plain_number, plain_number
 from nestdata.encoding.values import cell_place, read_within
 from nestdata.formats.blocks import Block, Cells, Part
 from nestdata.options import Quantity
+from nestdata.spelling import BOOLEANS, NOT_AVAILABLE, is_plain_number, plain_number
 
 Label: TypeAlias = bool | int | float | str
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from nestdata.encoding.levels import Vocabulary
 from nestdata.encoding.reader import Evidence, Kinds, check_levels
-from nestdata.encoding.spelling import plainest
 from nestdata.formats.blocks import Header
+from nestdata.spelling import plainest
 
 
 class _Column:

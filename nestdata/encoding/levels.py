@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from nestdata.encoding.spelling import NULL_WORDS, is_plain_number, plainest
+from nestdata.spelling import NULL_WORDS, is_plain_number, plainest
 
 FEW_LEVELS = 20
 UNSEEN = -1

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from nestcore.errors import InputError
 from nestcore.wording import counted, listed
-from nestdata.encoding.columns import NameIndex
 from nestdata.encoding.features import Encoding, IndexedEncoding, TableEncoding
+from nestdata.encoding.roles import NameIndex
 from nestdata.formats.blocks import Header
 
 

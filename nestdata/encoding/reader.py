@@ -13,14 +13,14 @@ from nestcore.errors import InputError
 from nestcore.notes import advice
 from nestcore.wording import quoted
 from nestdata import limits
-from nestdata.encoding.columns import align, as_argument
 from nestdata.encoding.levels import Vocabulary
-from nestdata.encoding.spelling import BOOLEANS, is_padded, resembles_number
+from nestdata.encoding.roles import align, as_argument
 from nestdata.encoding.texts import TextReader
-from nestdata.encoding.times import SECONDS, is_clock
 from nestdata.encoding.values import Spelled, check_range, read_numbers
 from nestdata.formats.blocks import Block, Header, Part
 from nestdata.options import DataOptions
+from nestdata.spelling import BOOLEANS, is_padded, resembles_number
+from nestdata.times import SECONDS, is_clock
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.notes import option
 from nestcore.wording import quoted
-from nestdata.encoding.features import Column, Encoding, TableEncoding
+from nestdata.encoding.column import Column
+from nestdata.encoding.features import Encoding, TableEncoding
 
 
 @dataclass(frozen=True)

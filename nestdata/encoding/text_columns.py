@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from nestcore.errors import InputError
 from nestcore.notes import Note, option, warning
 from nestcore.wording import listed, quoted
-from nestdata.encoding.features import Column
+from nestdata.encoding.column import Column
 from nestdata.encoding.levels import UNSEEN, LevelIndex, in_order
 from nestdata.encoding.reader import Evidence
-from nestdata.encoding.spelling import plainest
+from nestdata.spelling import plainest
 
 
 @dataclass(frozen=True)

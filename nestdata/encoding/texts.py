@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nestdata.encoding.levels import Vocabulary, buckets_of
-from nestdata.encoding.spelling import spelling_of
 from nestdata.formats.blocks import Block, Dictionary
+from nestdata.spelling import spelling_of
 
 Coder: TypeAlias = Callable[[list[str]], Sequence[int] | NDArray[np.int32]]
 _UNKNOWN = -2

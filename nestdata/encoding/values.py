@@ -11,9 +11,9 @@ from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.limits import MAX_FEATURE_VALUE, MAX_ROW_WEIGHT
 from nestcore.wording import quoted
-from nestdata.encoding.spelling import plain_number, read_amount, read_number, resembles_number, split_unit
-from nestdata.encoding.times import SECONDS, read_duration
 from nestdata.formats.blocks import Block, Cells, Part
+from nestdata.spelling import plain_number, read_amount, read_number, resembles_number, split_unit
+from nestdata.times import SECONDS, read_duration
 
 
 @dataclass(frozen=True)

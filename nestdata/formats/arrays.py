@@ -11,8 +11,8 @@ from nestcore.batch import Floats, sparse_view
 from nestcore.errors import InputError
 from nestcore.wording import counted, quoted
 from nestdata import limits
-from nestdata.encoding.spelling import tidy
 from nestdata.formats.blocks import Block, Cells, Part, check_width, numbered
+from nestdata.spelling import tidy
 
 NUMERIC_KINDS = "biuf"
 

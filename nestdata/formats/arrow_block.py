@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from nestcore.batch import Floats
-from nestdata.encoding.spelling import MISSING_NUMBERS, tidy
 from nestdata.formats.arrow_buffers import flags_of, strings, values_of
 from nestdata.formats.arrow_types import TICKS_PER_SECOND, encoded, is_number, is_text, plain, texts_of
 from nestdata.formats.blocks import Block, Cells
+from nestdata.spelling import MISSING_NUMBERS, tidy
 
 _FLOAT = pa.float64()
 _CELLS_PER_CALL = 2**14

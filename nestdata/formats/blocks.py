@@ -13,8 +13,8 @@ from nestcore.batch import Floats, Matrix
 from nestcore.errors import InputError
 from nestcore.notes import advice
 from nestcore.wording import quoted
-from nestdata.encoding.spelling import tidy
 from nestdata.limits import MAX_COLUMNS, USUAL_COMPRESSION
+from nestdata.spelling import tidy
 
 Names: TypeAlias = Collection[str] | None
 """Column names that would mark a line as the header; None where the data is known to come without one."""

@@ -10,8 +10,8 @@ from itertools import islice
 
 from nestcore.errors import InputError
 from nestcore.wording import counted
-from nestdata.encoding.spelling import BOOLEANS, resembles_number, tidy
 from nestdata.limits import MAX_LINE_CHARACTERS
+from nestdata.spelling import BOOLEANS, resembles_number, tidy
 
 DELIMITERS = {"\x01": "Ctrl-A", "\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _SAMPLE_RECORDS = 400

@@ -12,12 +12,12 @@ from typing import IO, Any
 from nestcore.errors import InputError, NestgradError
 from nestcore.wording import listed, quoted
 from nestdata import limits
-from nestdata.encoding.columns import folded
 from nestdata.formats.blocks import Part, missing_extra
 from nestdata.formats.compression import open_zip
 from nestdata.formats.delimited import DelimitedPart
 from nestdata.formats.opened import Opened
 from nestdata.formats.storage import Handle
+from nestdata.spelling import folded
 
 _MOST_ROWS = 2**20
 """Excel's own limit."""

@@ -12,11 +12,11 @@ from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.wording import quoted
 from nestdata import limits
-from nestdata.encoding.spelling import tidy
-from nestdata.encoding.times import read_duration
 from nestdata.formats.blocks import Block, Cells, Cut, Part, cells_of, check_width, is_index_name, not_plain
 from nestdata.formats.opened import Opened
 from nestdata.formats.text import Lines
+from nestdata.spelling import tidy
+from nestdata.times import read_duration
 
 SAMPLE_BYTES = 2**22
 """Writers leave out keys without a value, so the columns are those of many lines."""

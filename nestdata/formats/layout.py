@@ -8,8 +8,6 @@ from itertools import pairwise
 
 from nestcore.errors import InputError
 from nestcore.wording import counted, quoted
-from nestdata.encoding.columns import folded
-from nestdata.encoding.spelling import plain_number, read_number, resembles_number, split_unit
 from nestdata.formats.blocks import Names, check_width, numbered
 from nestdata.formats.dialect import (
     Record,
@@ -22,6 +20,7 @@ from nestdata.formats.dialect import (
 )
 from nestdata.limits import MAX_COLUMNS
 from nestdata.options import QUOTES, DataOptions
+from nestdata.spelling import folded, plain_number, read_number, resembles_number, split_unit
 
 _SAMPLE_CELLS = 20_000
 _ENOUGH_VOTES = 100

@@ -13,12 +13,12 @@ from nestcore.batch import Floats, sparse_view
 from nestcore.errors import InputError
 from nestcore.wording import quoted
 from nestdata import limits
-from nestdata.encoding.spelling import is_plain_number
 from nestdata.formats.arrow_block import arrow_cells
 from nestdata.formats.arrow_buffers import values_of
 from nestdata.formats.blocks import Block, Cells, Cut, Part, cells_of
 from nestdata.formats.opened import Opened
 from nestdata.formats.text import Lines
+from nestdata.spelling import is_plain_number
 
 _ROW = re.compile(
     r"(?:[^\s:;]++\s++|[^\s:;,]++:[\d.eE+-]++\s++)?(?:qid|-?\d++):[^\s,;:]++(?:\s++[^\s:]++:.*)?|[+-]1:[\d.]++"

@@ -10,13 +10,13 @@ import numpy as np
 
 from nestcore.batch import Floats
 from nestcore.errors import InputError
-from nestdata.encoding.spelling import tidy
 from nestdata.formats.blocks import Block, Cells, Cut, Dictionary, Header, Names, Part
 from nestdata.formats.opened import Opened
 from nestdata.formats.recognition import open_as, recognise
 from nestdata.formats.storage import File, Storage
 from nestdata.formats.table_file import TableFile
 from nestdata.options import DataOptions
+from nestdata.spelling import tidy
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,6 @@ from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.wording import quoted
 from nestdata import limits
-from nestdata.encoding.columns import folded
-from nestdata.encoding.spelling import tidy
 from nestdata.formats import vectors
 from nestdata.formats.arrow_block import ArrowBlock, arrow_cells, indices_of, with_indices
 from nestdata.formats.arrow_types import ValuesError, first_row_past, has_levels, is_duration, is_readable
@@ -27,6 +25,7 @@ from nestdata.formats.blocks import (
     not_plain,
     unusable,
 )
+from nestdata.spelling import folded, tidy
 
 
 def _pandas_marks(schema: Any) -> tuple[set[str], set[str]]:

@@ -6,8 +6,9 @@ import numpy as np
 
 from nestcore.notes import Note, warning
 from nestcore.wording import counted, joined, listed, quoted
+from nestdata.encoding.column import Column
 from nestdata.encoding.exposure import unexposed_note
-from nestdata.encoding.features import Column, IndexedEncoding, TableEncoding
+from nestdata.encoding.features import IndexedEncoding, TableEncoding
 from nestdata.encoding.levels import lookalikes
 from nestdata.formats.sources import Manifest
 from nestdata.intake.merge import Merged

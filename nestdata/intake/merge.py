@@ -10,7 +10,8 @@ from nestcore.limits import MAX_PARAMETERS
 from nestcore.wording import counted
 from nestdata import limits
 from nestdata.encoding.classes import class_weights, find_classes, too_many_classes
-from nestdata.encoding.features import Column, Encoding, IndexedEncoding, TableEncoding
+from nestdata.encoding.column import Column
+from nestdata.encoding.features import Encoding, IndexedEncoding, TableEncoding
 from nestdata.encoding.groups import Groups, Keys
 from nestdata.encoding.labels import Classes
 from nestdata.intake.encode import EncodePass

@@ -13,12 +13,12 @@ from nestcore.batch import Batch, Matrix
 from nestcore.matrices.coded import CodedMatrix
 from nestdata import limits
 from nestdata.encoding.classes import too_many_classes
-from nestdata.encoding.columns import Roles, assign_roles
 from nestdata.encoding.exposure import exposed
 from nestdata.encoding.groups import Keys, read_keys
 from nestdata.encoding.labels import NOT_LABELS, read_labels, read_quantities
 from nestdata.encoding.levels import Vocabulary
 from nestdata.encoding.reader import ColumnReader, Evidence, Kinds
+from nestdata.encoding.roles import Roles, assign_roles
 from nestdata.encoding.values import check_sparse, read_offsets, read_weights
 from nestdata.formats.blocks import Block, Header, Part
 from nestdata.formulas.expressions import check_rows

@@ -7,9 +7,9 @@ import numpy as np
 from nestcore.errors import InputError
 from nestcore.notes import Note
 from nestdata import limits
-from nestdata.encoding.columns import assign_roles
 from nestdata.encoding.kinds import Verdict, decide_kinds, guess_kinds
 from nestdata.encoding.level_counts import LevelCounts
+from nestdata.encoding.roles import assign_roles
 from nestdata.formats.sources import Manifest, Source
 from nestdata.intake.executor import Executor, Pass
 from nestdata.intake.parsing import Findings, Schema

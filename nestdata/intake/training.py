@@ -14,9 +14,9 @@ from nestcore.rows.spool import Extent, Spool, read_rows
 from nestcore.rows.summary import RowSummary
 from nestcore.wire.data_codec import pack
 from nestcore.wording import counted
-from nestdata.encoding.columns import expected_names
 from nestdata.encoding.features import Encoding
 from nestdata.encoding.remarks import Remarks
+from nestdata.encoding.roles import expected_names
 from nestdata.formats.blocks import CutError, Names
 from nestdata.formats.sources import Manifest, Source, open_source
 from nestdata.intake.description import describe

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 
 from nestcore.errors import InputError
 from nestcore.wording import quoted
-from nestdata.encoding.features import Column, TableEncoding
+from nestdata.encoding.column import Column
+from nestdata.encoding.features import TableEncoding
 from nestdata.encoding.known import KnownColumns
 from nestdata.encoding.levels import UNSEEN
-from nestdata.encoding.spelling import MISSING_NUMBERS, NULL_WORDS, plain_number, plainest
 from nestdata.formulas.expressions import columns_in
+from nestdata.spelling import MISSING_NUMBERS, NULL_WORDS, plain_number, plainest
 from nestdata.sql.query import Query, lookup, number
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")

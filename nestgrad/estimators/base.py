@@ -3,27 +3,24 @@
 import math
 import os
 import warnings
-from collections.abc import Collection
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, field, replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_array, check_random_state, check_X_y
+from sklearn.utils import check_random_state, check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from nestcore.batch import Floats, Matrix
+from nestcore.batch import Floats
 from nestcore.errors import InputError
-from nestcore.limits import MAX_FEATURE_VALUE, MAX_ROW_WEIGHT
 from nestcore.losses.base import Family
 from nestcore.losses.families import make_family
 from nestcore.notes import python_wording
 from nestcore.schemes import DEFAULT_SCHEME
-from nestdata.encoding.exposure import offsets_and_weights
 from nestdata.encoding.features import Encoding, TableEncoding
 from nestdata.formulas.parsing import parse_formula, without_intercept
 from nestdata.limits import DEFAULT_HASH_BITS
@@ -33,72 +30,14 @@ from nestgrad.cluster import Cluster, layout_here
 from nestgrad.estimators import frames
 from nestgrad.estimators.groups import group_numbers
 from nestgrad.estimators.narrator import Narrator
+from nestgrad.estimators.parameters import TYPES
+from nestgrad.estimators.rows import Rows, check_weights, counted_rows, per_row
 from nestgrad.estimators.saving import Origin, save_estimator
 from nestgrad.estimators.threads import one_blas_thread
-from nestgrad.mainnode.loading.arrays import load_arrays
-from nestgrad.mainnode.loading.dataset import Dataset
-from nestgrad.mainnode.serving.server import Server
 from nestgrad.mainnode.settings import Settings, default_workers, error_settings
 from nestgrad.mainnode.statistics.checks import doubts
 from nestgrad.mainnode.statistics.modelling import Fitted, fit_model
 from nestgrad.mainnode.statistics.table import table_text, tabulate
-from nestgrad.mainnode.statistics.tuning import Search
-
-SHARED_DOCUMENTATION = """\
-fit_intercept, max_iter, verbose
-        As in scikit-learn.
-    formula : str, optional
-        The terms, as in `"claims ~ bs(age, df=5) + area * fuel"`. X is then a frame, and `y` is optional.
-    link : {"logit", "probit", "cloglog", "log", "identity"}, optional
-        From the mean to the linear predictor. By default the family's usual one.
-    standard_errors : bool
-        Also compute `standard_errors_`, and the table of `summary()`.
-    covariance : {"classical", "robust"}, optional
-        The kind of standard errors, which naming it turns on. Robust ones (HC1) do not trust the variance.
-    cluster_by : str, optional
-        The column of a data frame whose clusters the standard errors allow for. `fit` also takes its values.
-    reference : dict, optional
-        The reference level of some text columns of a data frame, as in `{"zone": "north"}`.
-    hash, hash_bits : str or list of str, and int
-        Columns of a data frame whose levels are hashed, into `2**hash_bits` features each.
-    tol : float
-        How near the optimum a fit must come, as `--tol`. 0 runs all iterations.
-    random_state : int, RandomState or None
-        Seeds the codes and injected faults. The optimum does not depend on it.
-    solver : {"auto", "newton", "lbfgs", "gd", "nesterov"}
-        All of them handle every penalty.
-    learning_rate : float, optional
-        A fixed step for "gd" and "nesterov", on the features as given. By default the step adapts.
-    workers : int, optional
-        Slots, and shards. By default those of `cluster`, or one per core from 2 to 8.
-    tolerance : int, optional
-        How many workers may fail; each then holds `tolerance + 1` shards. By default 1, and 3 from 7 workers.
-    scheme : {"nested", "cover", "fixed", "uncoded", "pool"}
-        When a round ends.
-    cluster : nestgrad.Cluster, optional
-        The workers to use. Without one, every fit starts and stops its own.
-    wait_timeout : float
-        Seconds to wait when too few workers are connected, before `fit` raises `nestgrad.RunError`.
-    verify : {"off", "final", "every"}, optional
-        Which sums two workers must confirm. By default as `cluster` says, and "off" without one.
-
-    Attributes
-    ----------
-    coef_, intercept_, n_iter_, n_features_in_, feature_names_in_
-        As in scikit-learn.
-    coef_names_ : array of str
-        The feature of each coefficient. A text or category column has one for each level.
-    standard_errors_
-        Its `coef` and `intercept` have the shapes of `coef_` and `intercept_`, with NaN where there is none.
-    n_rounds_ : int
-        Rounds that the cluster ran.
-    objective_ : float
-        Mean loss plus penalty, on the training rows.
-    verified_ : float
-        The share of rows whose final sums two workers confirmed.
-    wrong_workers_ : list of str
-        The names of the workers that were expelled for wrong sums.
-    converged_ : bool"""
 
 WANTS_OFFSET = {"offset": True}
 _OFFSET_IS_MISSING = (
@@ -106,47 +45,6 @@ _OFFSET_IS_MISSING = (
     "meant. In GridSearchCV or cross_validate, call sklearn.set_config(enable_metadata_routing=True) and "
     "leave scoring unset, so that each fold is scored with its offsets"
 )
-
-_TYPES: dict[str, Any] = {
-    **dict.fromkeys(("C", "l1_ratio", "tol", "wait_timeout"), Real),
-    **dict.fromkeys(("fit_intercept", "warm_start", "standard_errors"), bool | np.bool_),
-    **dict.fromkeys(("workers", "tolerance"), Integral | None),
-    **dict.fromkeys(("learning_rate", "power", "theta"), Real | None),
-    **dict.fromkeys(("solver", "scheme", "family"), str),
-    **dict.fromkeys(("formula", "link", "covariance", "exposure", "cluster_by", "fold_by"), str | None),
-    "max_iter": Integral,
-    "hash_bits": Integral,
-    **dict.fromkeys(("hash", "reference"), Collection | None),
-    "cluster": Cluster | None,
-    "verify": str | None,
-}
-
-
-@dataclass
-class Rows:
-    """Checked training data. The values of `features` are left to the pass that copies them."""
-
-    features: Matrix
-    labels: NDArray[Any]
-    weights: Floats | None
-    offsets: Floats | None
-    table: TableEncoding | None
-    classes: Any = ()
-    folds: NDArray[np.int32] | None = None
-    clusters: NDArray[np.int32] | None = None
-    exposures: Floats | None = None
-    search: Search | None = None
-    paths: Any = None
-    """Receives the coefficients of each fold and candidate."""
-
-    def loaded(self, server: Server) -> AbstractContextManager[Dataset]:
-        offsets, weights = self.offsets, self.weights
-        if self.exposures is not None:
-            offsets, weights = offsets_and_weights(offsets, weights, self.exposures)
-        columns = weights, offsets, self.folds
-        return load_arrays(
-            self.features, self.labels, len(self.classes), server, *columns, clusters=self.clusters
-        )
 
 
 # A dataclass, because scikit-learn wants each parameter in the signature of each class. Its defaults are
@@ -295,7 +193,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _settings(self, is_clustered: bool = False) -> Settings:
         for name, value in self.get_params(deep=False).items():
-            if not isinstance(value, _TYPES.get(name, object)):
+            if not isinstance(value, TYPES.get(name, object)):
                 raise InputError(f"{name} cannot be {value!r}, which is of type {type(value).__name__}")
         available = self.cluster.workers if self.cluster else default_workers()
         workers = available if self.workers is None else int(self.workers)
@@ -342,7 +240,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         self, X: Any, y: Any, sample_weight: Any, offset: Any, exposure: Any, options: DataOptions
     ) -> Rows:
         checks = {"accept_sparse": "csr", "ensure_all_finite": False, "y_numeric": self._labels_are_numbers}
-        counted = _counted(len(y), sample_weight, exposure) if options.formula else None
+        counted = counted_rows(len(y), sample_weight, exposure) if options.formula else None
         if learnt := frames.learn(X, options, counted):
             table, features = learnt
             if frames.is_pandas(X):
@@ -416,34 +314,6 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         return frames.formula_offsets(self._table, X, given)
 
 
-def _counted(rows: int, *columns: Any) -> Floats | None:
-    """0 for a row whose weight or exposure is 0."""
-    given = [
-        per_row(each, rows, name) for each, name in zip(columns, ("sample_weight", "exposure"), strict=True)
-    ]
-    flags = [each != 0 for each in given if each is not None]
-    return np.asarray(np.all(flags, axis=0), np.float64) if flags else None
-
-
 def penalty_name(l1_ratio: float) -> str:
     """`SelectFromModel` knows an L1 model by its attribute `penalty` alone."""
     return "l1" if l1_ratio == 1 else "elasticnet" if l1_ratio else "l2"
-
-
-def per_row(values: Any, rows: int, name: str) -> Floats | None:
-    if values is None:
-        return None
-    values = np.full(rows, values) if isinstance(values, Real) else values
-    column: Floats = check_array(values, ensure_2d=False, dtype=np.float64, input_name=name)
-    if column.shape != (rows,):
-        raise InputError(f"{name} has shape {column.shape}, and X has {rows} rows")
-    if np.abs(column).max() > MAX_FEATURE_VALUE:
-        raise InputError(f"{name} has a value beyond {MAX_FEATURE_VALUE:g} in size")
-    return column
-
-
-def check_weights(weights: Floats, name: str) -> None:
-    if not 0 <= weights.min() <= weights.max() <= MAX_ROW_WEIGHT:
-        raise InputError(f"{name} must be from 0 to {MAX_ROW_WEIGHT:g}")
-    if not weights.any():
-        raise InputError(f"{name} is zero for every row")

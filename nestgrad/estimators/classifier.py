@@ -14,7 +14,8 @@ from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.losses.base import Family
 from nestgrad.estimators import frames
-from nestgrad.estimators.base import WANTS_OFFSET, CodedEstimator, Rows, check_weights
+from nestgrad.estimators.base import WANTS_OFFSET, CodedEstimator
+from nestgrad.estimators.rows import Rows, check_weights
 from nestgrad.mainnode.settings import Settings
 from nestgrad.mainnode.statistics.modelling import Fitted
 

@@ -17,9 +17,11 @@ from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.losses.families import make_family
 from nestcore.matrices import CodedMatrix
-from nestgrad.estimators.base import SHARED_DOCUMENTATION, Rows, penalty_name
+from nestgrad.estimators.base import penalty_name
 from nestgrad.estimators.classifier import CodedClassifier
 from nestgrad.estimators.groups import folds_by
+from nestgrad.estimators.parameters import SHARED_DOCUMENTATION
+from nestgrad.estimators.rows import Rows
 from nestgrad.mainnode.optimisers.solving import Solution
 from nestgrad.mainnode.statistics.modelling import Fitted
 from nestgrad.mainnode.statistics.tuning import Search

@@ -10,10 +10,11 @@ from nestcore.batch import Floats, Matrix
 from nestcore.errors import InputError
 from nestcore.notes import Level, Note, warning
 from nestcore.wording import listed
-from nestdata.encoding.columns import NameIndex
-from nestdata.encoding.features import Column, TableEncoding
+from nestdata.encoding.column import Column
+from nestdata.encoding.features import TableEncoding
 from nestdata.encoding.matching import find_columns
 from nestdata.encoding.remarks import Remarks
+from nestdata.encoding.roles import NameIndex
 from nestdata.formats.blocks import Part, numbered
 from nestdata.formulas.expressions import columns_in
 from nestdata.options import DataOptions, parse_reference

@@ -24,8 +24,10 @@ from nestdata.encoding.exposure import (
 )
 from nestdata.options import Quantity
 from nestgrad.estimators import frames
-from nestgrad.estimators.base import SHARED_DOCUMENTATION, CodedEstimator, Rows, penalty_name, per_row
+from nestgrad.estimators.base import CodedEstimator, penalty_name
 from nestgrad.estimators.null_model import null_loss
+from nestgrad.estimators.parameters import SHARED_DOCUMENTATION
+from nestgrad.estimators.rows import Rows, per_row
 from nestgrad.mainnode.settings import Settings
 from nestgrad.mainnode.statistics.modelling import Fitted
 

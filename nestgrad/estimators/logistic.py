@@ -6,8 +6,8 @@ from numbers import Real
 from typing import Any
 
 from nestcore.errors import InputError
-from nestgrad.estimators.base import SHARED_DOCUMENTATION
 from nestgrad.estimators.classifier import CodedClassifier
+from nestgrad.estimators.parameters import SHARED_DOCUMENTATION
 
 
 class _Penalty:

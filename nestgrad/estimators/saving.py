@@ -10,7 +10,8 @@ import numpy as np
 from nestcore.batch import Floats
 from nestcore.records.files import MODEL_FILE
 from nestcore.records.storage import dump_json
-from nestdata.encoding.features import Column, Encoding, IndexedEncoding, TableEncoding
+from nestdata.encoding.column import Column
+from nestdata.encoding.features import Encoding, IndexedEncoding, TableEncoding
 from nestdata.encoding.labels import Classes
 from nestdata.formats.blocks import numbered
 from nestdata.formats.output import whole_file

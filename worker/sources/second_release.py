@@ -6,8 +6,6 @@ import numpy as np
 
 from nestcore.errors import RunError
 from nestcore.wire.data_codec import restore
-from nestdata.encoding.spelling import plainest
-from nestdata.encoding.times import SECONDS, is_time
 from nestdata.intake.encode import EncodedFiles, EncodedPiece, EncodePass
 from nestdata.intake.executor import Pass
 from nestdata.intake.profile import PieceProfile, ProfilePass
@@ -15,6 +13,8 @@ from nestdata.intake.reader import PieceReader, PlacedPiece
 from nestdata.intake.scoring import CheckPass, ScorePass
 from nestdata.intake.split import TallyPass
 from nestdata.intake.tally import BlockTally, Tally
+from nestdata.spelling import plainest
+from nestdata.times import SECONDS, is_time
 
 Json = dict[str, Any]
 

@@ -13,7 +13,8 @@ from nestcore import messages as m
 from nestcore.delays import Faults
 from nestcore.schemes import make_scheme
 from nestgrad.mainnode.cluster.coordinator import Coordinator
-from nestgrad.mainnode.cluster.instructions import Announce, Deliver, Expel, JobSpec, Send
+from nestgrad.mainnode.cluster.instructions import Announce, Deliver, Expel, Send
+from nestgrad.mainnode.cluster.job_spec import JobSpec
 from nestgrad.mainnode.serving.mailbox import Mailbox
 from nestgrad.worker.leaders import Epochs
 from nestgrad.worker.tasks import InjectedCrashError, TaskLoop

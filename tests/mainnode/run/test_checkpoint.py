@@ -8,8 +8,8 @@ import pytest
 from nestcore.errors import InputError
 from nestgrad.mainnode.algebra.mixing import Mixing
 from nestgrad.mainnode.optimisers.state import Descent, Measurement, Pair, Progress, State, Sums
+from nestgrad.mainnode.position import Position
 from nestgrad.mainnode.run.checkpoint import Checkpoint
-from nestgrad.mainnode.run.fitting import Position
 from nestgrad.mainnode.settings import Settings
 
 STORED = Path(__file__).parent / "format-1"

@@ -15,7 +15,8 @@ from nestcore.errors import RunError
 from nestcore.moments import Moments
 from nestcore.queries import abilities, task_for
 from nestgrad.mainnode.cluster.instructions import Deliver
-from nestgrad.mainnode.run.fitting import OpenJob, Position
+from nestgrad.mainnode.position import Position
+from nestgrad.mainnode.run.fitting import OpenJob
 from nestgrad.mainnode.run.verified_fit import verifying
 from nestgrad.mainnode.settings import Settings
 from nestgrad.mainnode.statistics.inference import infer

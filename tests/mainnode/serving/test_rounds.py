@@ -16,7 +16,7 @@ from nestcore.messages import Problem, Query
 from nestcore.schemes import SCHEMES, make_scheme
 from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import SILENCE_LIMIT_S
-from nestgrad.mainnode.cluster.instructions import JobSpec
+from nestgrad.mainnode.cluster.job_spec import JobSpec
 from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.serving.server import Server
 from tests.support import wait_until

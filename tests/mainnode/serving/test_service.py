@@ -13,7 +13,7 @@ from nestcore.schemes import make_scheme
 from nestcore.wire.access import Access, Address
 from nestcore.wire.channels import client_options
 from nestcore.wire.codec import SERVICE, decode_order, encode_reports
-from nestgrad.mainnode.cluster.instructions import JobSpec
+from nestgrad.mainnode.cluster.job_spec import JobSpec
 from nestgrad.mainnode.serving.server import Server
 
 VECTOR = np.array([1.0, 2.0, 3.0])

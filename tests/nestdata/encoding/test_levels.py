@@ -17,10 +17,10 @@ from nestcore.chunks import without_codes
 from nestcore.errors import InputError
 from nestcore.rows.checksum import checksum
 from nestdata import limits
-from nestdata.encoding.spelling import read_amount, resembles_number, starting_like_numbers
 from nestdata.model import Model, load_model
 from nestdata.new_rows import NewRows
 from nestdata.options import DataOptions
+from nestdata.spelling import read_amount, resembles_number, starting_like_numbers
 from tests.nestdata.reading import as_parquet, load, open_data, refusal, saved, write
 
 

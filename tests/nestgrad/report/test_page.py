@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from nestcore.errors import InputError
-from nestdata.encoding.features import Column, Encoding, TableEncoding
+from nestdata.encoding.column import Column
+from nestdata.encoding.features import Encoding, TableEncoding
 from nestdata.encoding.labels import Classes, Quantity
 from nestdata.model import Model, StandardErrors
 from nestgrad.report.page import write_report

@@ -10,18 +10,13 @@ from dataclasses import dataclass, field, replace
 from nestcore.errors import InputError
 from nestcore.notes import option
 from nestcore.wording import counted, listed, quoted
-from nestdata.encoding.spelling import tidy
 from nestdata.formats.blocks import Header
 from nestdata.formulas.parsing import parse_formula
 from nestdata.formulas.terms import Formula
 from nestdata.options import DataOptions
+from nestdata.spelling import folded
 
 USUAL_LABELS = ("label", "target", "y")
-
-
-def folded(name: str) -> str:
-    """`Blood Type`, `blood_type` and ` BLOOD  TYPE` are one name."""
-    return re.sub(r"[\s_]+", " ", tidy(name).casefold())
 
 
 class NameIndex:

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 
-from nestdata.encoding.times import time_level
+from nestdata.times import time_level
 
 NOT_AVAILABLE = frozenset({"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N", "?"})
 """Spellings of "no value" that nobody means as a class."""
@@ -131,3 +131,8 @@ def plainest(spelling: str) -> str:
 def level_of(text: str, decimal: str | None, missing: Collection[str] = ()) -> str:
     """One spelling for a value that programs write in several."""
     return plainest(spelling_of(text, decimal, missing))
+
+
+def folded(name: str) -> str:
+    """`Blood Type`, `blood_type` and ` BLOOD  TYPE` are one name."""
+    return re.sub(r"[\s_]+", " ", tidy(name).casefold())

@@ -13,7 +13,7 @@ import pytest
 
 from nestcore.errors import InputError
 from nestcore.notes import Level
-from nestdata.encoding.features import Column
+from nestdata.encoding.column import Column
 from nestdata.new_rows import NewRows
 from nestdata.options import DataOptions
 from tests.nestdata.reading import as_parquet, dense, load, refusal, saved, write
