@@ -25,7 +25,7 @@ from nestgrad.mainnode.cluster.round import Outcome
 from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.optimisers.objective import Point
 from nestgrad.mainnode.run.folder import RunFolder
-from nestgrad.mainnode.run.training import Run, train
+from nestgrad.mainnode.run.training import RunSpec, train
 from nestgrad.mainnode.settings import Settings
 
 DATA = "sample:breast-cancer"
@@ -104,7 +104,7 @@ def measure(settings: Settings, faults: Faults, viewer: ProcessPoolExecutor, pai
         poll = functools.partial(viewer.submit, fetch, f"http://{watch.address}/api/state")
         turns = Alternating(watch.observers, poll, pairs)
         with contextlib.suppress(Done):
-            train(Run(DATA, settings), folder, server, [turns])
+            train(RunSpec(DATA, settings), folder, server, [turns])
         answer_bytes = [answer.result() for answer in turns.polls][-1]
         answer_s = answering_s(poll)
     ratios = [on / off for on, off in zip(turns.round_s(True), turns.round_s(False), strict=True)]

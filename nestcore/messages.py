@@ -180,7 +180,7 @@ class Assign:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Piece:
+class ArrayPiece:
     numbers: Floats
     start: int
     total: int
@@ -210,5 +210,5 @@ class Shutdown:
 Report: TypeAlias = Join | Ready | Progress | Result | Failure | Keepalive
 """From a worker to the main node."""
 RoundOrder: TypeAlias = Assign | Requeue | Terminate
-Order: TypeAlias = Welcome | Grant | Hold | Standby | RoundOrder | Piece | Keepalive | Shutdown
+Order: TypeAlias = Welcome | Grant | Hold | Standby | RoundOrder | ArrayPiece | Keepalive | Shutdown
 """From the main node to a worker."""

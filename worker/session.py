@@ -88,7 +88,7 @@ class Session:
             while isinstance(frame := await call.read(), bytes):
                 order, self._heartbeat.heard_at = decode_order(frame, apart), time.monotonic()
                 apart = None
-                if isinstance(order, m.Piece):
+                if isinstance(order, m.ArrayPiece):
                     if self._tasks and not order.start:  # a new round is coming, and needs the room
                         self._tasks.abandon()
                         self._drop_reports(math.inf)

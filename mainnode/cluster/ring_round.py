@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from nestcore.batch import Floats
 from nestcore.messages import Assign, Terminate
 from nestcore.schemes.cover import Cover
-from nestcore.schemes.ring import Combination, IllConditionedError, Plan
+from nestcore.schemes.ring import Combination, IllConditionedError, Selection
 from nestcore.schemes.sums import weighted_sum
 
 from .placement import RingPlacement
@@ -31,7 +31,7 @@ class RingRound(Round):
         self._scheme = self._planner = placement.scheme
         self._plain = False
         self._results: dict[bool, dict[Combination, Floats | None]] = {False: {}, True: {}}
-        self._plan: Plan | None = None
+        self._plan: Selection | None = None
         self._counts: list[int] = []
         """The flags that a plan may count on. Gathering them anew for each flag is slow with many workers."""
         self._others_due = math.inf

@@ -61,7 +61,7 @@ class _Running:
     fault: InputError | None = None
 
 
-class Dispatcher:
+class PassDispatcher:
     """`attend` runs on the server's event loop, and the other methods on the thread that loads."""
 
     def __init__(self) -> None:

@@ -19,7 +19,7 @@ from nestcore.wire.codec import SERVICE, parse
 from nestcore.wire.data_codec import DATA_SERVICE, SCAN_FORMAT, pack
 
 from .dataset import Dataset
-from .dispatcher import Dispatcher
+from .dispatcher import PassDispatcher
 
 FRAME_BYTES = 256 * 1024
 
@@ -72,7 +72,7 @@ class DataService:
     def __init__(self, admits: Callable[[Any], bool], fail: Callable[[Exception], None]) -> None:
         self._admits, self._fail = admits, fail
         self._offer: _Offer | None = None
-        self.dispatcher = Dispatcher()
+        self.dispatcher = PassDispatcher()
         self.neighbours: Neighbours | None = None
         self.bytes_served = 0
         """Of rows, over all jobs."""

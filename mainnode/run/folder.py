@@ -18,7 +18,7 @@ from ..settings import Settings
 from ..store.base import Store
 from ..store.folder import FolderStore
 from ..store.leadership import Leadership, lead
-from ..store.lease import DeposedError, Ending
+from ..store.lease import DeposedError, FinalStatus
 from .checkpoint import Checkpoint
 
 _GOALS = ("max_iter", "tol", "standard_errors", "covariance", "cluster_by")
@@ -82,14 +82,14 @@ class RunFolder(Observer):
             with contextlib.suppress(DeposedError):
                 self._release(None)
 
-    def give_up(self, error: Exception) -> Ending | None:
+    def give_up(self, error: Exception) -> FinalStatus | None:
         """Returns how the run has ended, once the store has that. Only then may the workers be told.
 
         Whatever error a deposed main node meets, this raises `DeposedError` in its place.
         """
         return ending if self._release(ending := self._ending_by(error)) else None
 
-    def _release(self, ending: Ending | None) -> bool:
+    def _release(self, ending: FinalStatus | None) -> bool:
         was_held, self._is_released = not self._is_released, True
         try:
             if was_held:
@@ -100,13 +100,15 @@ class RunFolder(Observer):
             return False
         return was_held
 
-    def _ending_by(self, error: Exception) -> Ending | None:
+    def _ending_by(self, error: Exception) -> FinalStatus | None:
         """None if another main node may well do better."""
         if not isinstance(error, NestgradError) or isinstance(error, RefusalError) or may_pass(error):
             return None
         if self._stored and not self._has_begun and not self.summary.exists():
             return None  # a slip in this command must not end a run that is under way
-        return Ending(error.exit_code, str(error), isinstance(error, DivergedError) or not self._has_begun)
+        return FinalStatus(
+            error.exit_code, str(error), isinstance(error, DivergedError) or not self._has_begun
+        )
 
     def _find_checkpoint(self) -> Checkpoint | None:
         finished, name = self.summary.exists(), self.store.name
@@ -194,7 +196,7 @@ class RunFolder(Observer):
     def finish(self) -> str:
         """Put the finished run where `--out` says, tell the standbys, and return where the model is."""
         self.store.publish()
-        self._release(Ending())
+        self._release(FinalStatus())
         return model_in(self.store)
 
 

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Run:
+class RunSpec:
     data: str
     settings: Settings
     options: DataOptions = field(default_factory=DataOptions)
@@ -45,7 +45,7 @@ class _FirstRound(Observer):
         self.started_at = self.started_at or started_at
 
 
-def train(run: Run, folder: RunFolder, server: Server, observers: list[Observer]) -> dict[str, Any]:
+def train(run: RunSpec, folder: RunFolder, server: Server, observers: list[Observer]) -> dict[str, Any]:
     """Returns what summary.json holds. The workers stay connected."""
     started_at, settings, observers = time.time(), run.settings, [folder, *observers]
     with load_files(
@@ -77,7 +77,7 @@ def _save_summary(folder: RunFolder, summary: Summary) -> None:
     folder.store.save(folder.summary, lambda path: write_summary(path, summary))
 
 
-def _bring_up_to_date(finished: Summary, run: Run, folder: RunFolder, data: LoadedFiles) -> bool:
+def _bring_up_to_date(finished: Summary, run: RunSpec, folder: RunFolder, data: LoadedFiles) -> bool:
     """The same rows may come under other names, and with other validation data. False if rounds are due."""
     stored = load_model(folder.model)
     encoding = data.encoding.with_references(stored.encoding.inputs.has_references)
@@ -97,7 +97,7 @@ def _bring_up_to_date(finished: Summary, run: Run, folder: RunFolder, data: Load
     return True
 
 
-def _validation(run: Run, data: LoadedFiles, model: Model) -> dict[str, Any]:
+def _validation(run: RunSpec, data: LoadedFiles, model: Model) -> dict[str, Any]:
     return data.validate(model, confirm=run.settings.verify != "off") or {
         "validation": None,
         "validation_curves": None,
@@ -105,7 +105,7 @@ def _validation(run: Run, data: LoadedFiles, model: Model) -> dict[str, Any]:
 
 
 def _fit(
-    run: Run,
+    run: RunSpec,
     folder: RunFolder,
     server: Server,
     observers: list[Observer],

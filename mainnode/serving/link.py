@@ -17,7 +17,7 @@ REPORTS_PER_SECOND = 100
 """What a worker may send on top of the reports that its orders call for."""
 
 
-class Link:
+class WorkerStream:
     def __init__(self, context: Any, encode: Callable[[Order], Awaitable[list[bytes]]], now: float) -> None:
         self._context, self._encode = context, encode
         self._mailbox = Mailbox()

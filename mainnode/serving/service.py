@@ -30,7 +30,7 @@ from ..cluster.job_spec import JobSpec
 from ..cluster.membership import Member
 from ..cluster.round import Claim, Outcome
 from ..loading.service import DataService
-from .link import MAX_REPORTS_PER_FRAME, Link
+from .link import MAX_REPORTS_PER_FRAME, WorkerStream
 from .role import Role
 
 log = logging.getLogger(__name__)
@@ -52,7 +52,7 @@ class ClusterService:
         self._deliver: Callable[[Outcome | Exception], None] = lambda outcome: None
         self._loop = asyncio.get_running_loop()
         self.coordinator = Coordinator()
-        self.links: dict[Member, Link] = {}
+        self.links: dict[Member, WorkerStream] = {}
         self._streams = 0
         self.data = DataService(self._admits, fail)
         self.role = Role(self._admits)
@@ -252,7 +252,7 @@ class ClusterService:
                 order = replace(order, abilities=abilities, term=term, version=VERSION)
             return self._encode(order, "pieces" in join.abilities)
 
-        link = Link(context, encode, monotonic())
+        link = WorkerStream(context, encode, monotonic())
         member, instructions = self.coordinator.worker_joined(join, monotonic())
         self.links[member] = link
         self._execute(instructions)
@@ -278,7 +278,7 @@ class ClusterService:
             self._execute(self.coordinator.worker_left(member, reason, monotonic()))
             del self.links[member]
 
-    async def _read(self, member: Member, link: Link, context: Any) -> None:
+    async def _read(self, member: Member, link: WorkerStream, context: Any) -> None:
         joiner = Joiner()
         try:
             while isinstance(frame := await context.read(), bytes):

@@ -10,7 +10,7 @@ from typing import IO, Any, Protocol, TypeVar
 
 from nestcore.records.storage import writing
 
-from .lease import Ending, Lease, Sighting
+from .lease import FinalStatus, Lease, Sighting
 
 
 class Log(Protocol):
@@ -47,7 +47,7 @@ class Store(ABC):
     def renew(self, workers: int) -> None: ...
 
     @abstractmethod
-    def release(self, ending: Ending | None) -> None: ...
+    def release(self, ending: FinalStatus | None) -> None: ...
 
     @abstractmethod
     def read(self, name: str) -> bytes:

@@ -21,8 +21,8 @@ from nestcore.records.storage import replacing, writing
 from nestdata.formats.remote import s3_endpoint
 
 from .base import OpenLog, Store, is_locked, take_lock
-from .lease import RENEWALS_PER_TIMEOUT, DeposedError, Ending, Lease, Sighting
-from .manifest import Manifest, Version
+from .lease import RENEWALS_PER_TIMEOUT, DeposedError, FinalStatus, Lease, Sighting
+from .manifest import BucketManifest, Version
 from .objects import open_objects
 
 log = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ class BucketStore(Store):
 
     def check(self, for_standby: bool) -> None:
         self._objects = open_objects(self.name, for_standby)
-        self._manifest = Manifest(self._objects)
+        self._manifest = BucketManifest(self._objects)
         try:
             self._stem.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -68,7 +68,7 @@ class BucketStore(Store):
     def claim(self, seen: Sighting, lease: Lease) -> bool:
         if is_locked(self._stem):
             raise FolderBusyError(f"another main node is using {self.name}: stop it, or choose another --out")
-        self._manifest = Manifest(self._objects)
+        self._manifest = BucketManifest(self._objects)
         if not self._manifest.claim(seen, lease):
             return False
         self.path, self._predecessor = self._folder_of(lease), seen.lease
@@ -173,7 +173,7 @@ class BucketStore(Store):
             kind = TemporaryError if may_pass(error) else RunError
             raise kind(f"{error}. The finished run is safe in {self.path}; --resume uploads it") from None
 
-    def release(self, ending: Ending | None) -> None:
+    def release(self, ending: FinalStatus | None) -> None:
         is_needed = True
         try:
             self._uploader.wait(_FAREWELL_S)
@@ -216,7 +216,7 @@ class _OpenFile:
 class _Uploader:
     """Uploads the latest snapshot, again and again if need be. Older ones that still wait are dropped."""
 
-    def __init__(self, manifest: Manifest) -> None:
+    def __init__(self, manifest: BucketManifest) -> None:
         self._manifest, self._news = manifest, threading.Condition()
         self._pending: tuple[dict[str, Version], bool] | None = None
         self._error: NestgradError | None = None

@@ -22,7 +22,7 @@ from nestcore.records.files import RunFiles
 from nestcore.records.storage import sync_folder, writing
 
 from .base import Store, is_locked, take_lock
-from .lease import DamagedLeaseError, Ending, Lease, Sighting, deposed_by
+from .lease import DamagedLeaseError, FinalStatus, Lease, Sighting, deposed_by
 
 _EPOCH = re.compile(r"\.epoch-(\d+)")
 
@@ -153,7 +153,7 @@ class FolderStore(Store):
         super().save(path, write)
         sync_folder(self.path)
 
-    def release(self, ending: Ending | None) -> None:
+    def release(self, ending: FinalStatus | None) -> None:
         """A main node that has changed nothing, and has nothing to tell, leaves the lease as it found it."""
         is_news = ending is not None and (self._has_standbys or not ending.failure)
         try:

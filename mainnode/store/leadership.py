@@ -18,7 +18,7 @@ from .lease import (
     RENEWALS_PER_TIMEOUT,
     Contender,
     DeposedError,
-    Ending,
+    FinalStatus,
     Lease,
     Sighting,
 )
@@ -31,7 +31,7 @@ class Ended:
     """The run that a standby waited for is over."""
 
     lease: Lease
-    ending: Ending
+    ending: FinalStatus
 
 
 class Leadership:
@@ -61,7 +61,7 @@ class Leadership:
         if self._deposed:
             raise self._deposed
 
-    def release(self, ending: Ending | None) -> None:
+    def release(self, ending: FinalStatus | None) -> None:
         """Raises `DeposedError` if the ending was no longer this main node's to tell."""
         self._stopping.set()
         self._thread.join()

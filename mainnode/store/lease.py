@@ -32,7 +32,7 @@ class DeposedError(RunError):
 
 
 @dataclass(frozen=True)
-class Ending:
+class FinalStatus:
     """How the run ended, for the standbys."""
 
     exit_code: int = 0
@@ -42,7 +42,7 @@ class Ending:
 
 
 @dataclass(frozen=True)
-class Part:
+class StoredRange:
     """An object that holds a range of a file's bytes."""
 
     key: str
@@ -68,8 +68,8 @@ class Lease:
     has_begun: bool = False
     """What is stored belongs to the run under way, and not to one that --overwrite is to replace."""
     is_released: bool = False
-    ending: Ending | None = None
-    files: Mapping[str, tuple[Part, ...]] | None = None
+    ending: FinalStatus | None = None
+    files: Mapping[str, tuple[StoredRange, ...]] | None = None
     """In a bucket, the run's files until they have been published under their own names."""
 
     @property
@@ -89,8 +89,8 @@ class Lease:
                     "epoch": int(values["epoch"]),
                     "timeout_s": float(values["timeout_s"]),
                     "holder": printable(values["holder"]),
-                    "ending": ending and Ending(**ending),
-                    "files": files and {name: tuple(Part(**p) for p in files[name]) for name in files},
+                    "ending": ending and FinalStatus(**ending),
+                    "files": files and {name: tuple(StoredRange(**p) for p in files[name]) for name in files},
                 }
                 return cls(**{name: values[name] for name in cls.__dataclass_fields__})
         except (ValueError, KeyError, TypeError, AttributeError):

@@ -15,7 +15,7 @@ from typing import Any
 from nestcore.errors import InputError
 from nestdata.formats.storage import StorageError
 
-from .lease import RENEWALS_PER_TIMEOUT, DeposedError, Lease, Part, Sighting, deposed_by
+from .lease import RENEWALS_PER_TIMEOUT, DeposedError, Lease, Sighting, StoredRange, deposed_by
 from .objects import STATE, Objects, discard
 
 LEASE_KEY = f"{STATE}/lease.json"
@@ -33,7 +33,7 @@ class Version:
     """Takes an offset and a count."""
 
 
-class Manifest:
+class BucketManifest:
     def __init__(self, objects: Objects, clock: Callable[[], float] = time.monotonic) -> None:
         self._objects, self._clock = objects, clock
         self._writing = threading.Lock()
@@ -79,7 +79,7 @@ class Manifest:
         return {name: sum(part.size for part in parts) for name, parts in self.lease.files.items()}
 
     def read(self, name: str, size: int) -> Iterator[bytes]:
-        for part in [Part(name, size)] if self.lease.files is None else self.lease.files[name]:
+        for part in [StoredRange(name, size)] if self.lease.files is None else self.lease.files[name]:
             found = self._objects.get(part.key, part.size)
             if not found or len(found[0]) != part.size:
                 self.renew()  # a successor may have deleted it
@@ -100,7 +100,7 @@ class Manifest:
         kept = set(itertools.chain(*after.values()))
         self._discard([part.key for part in itertools.chain(*before.values()) if part not in kept])
 
-    def _upload(self, name: str, file: Version, stored: Sequence[Part]) -> tuple[Part, ...]:
+    def _upload(self, name: str, file: Version, stored: Sequence[StoredRange]) -> tuple[StoredRange, ...]:
         """Small parts at the end are merged as a log grows, which keeps their number logarithmic."""
         parts, start = list(stored), sum(part.size for part in stored)
         while (
@@ -111,7 +111,9 @@ class Manifest:
             start -= parts.pop().size
         for offset in range(start, file.size, _PART_BYTES):
             content = file.read(offset, min(_PART_BYTES, file.size - offset))
-            parts.append(Part(f"{_PARTS}/{self.lease.epoch}-{next(self._serials)}-{name}", len(content)))
+            parts.append(
+                StoredRange(f"{_PARTS}/{self.lease.epoch}-{next(self._serials)}-{name}", len(content))
+            )
             self._confirm()
             self._objects.put(parts[-1].key, content)
         return tuple(parts)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
-from nestcore.schemes.ring import Combination, Plan, RingScheme, Weights
+from nestcore.schemes.ring import Combination, RingScheme, Selection, Weights
 
 
 class Cover(RingScheme):
@@ -14,7 +14,7 @@ class Cover(RingScheme):
     def tolerance_to_lose(cls, zone: int, others: int) -> int:
         return -(-zone // others)
 
-    def plan(self, done: Sequence[int]) -> Plan | None:
+    def plan(self, done: Sequence[int]) -> Selection | None:
         covered = 0
         for slot, count in enumerate(done):
             covered |= ((1 << count) - 1) << slot
@@ -23,7 +23,7 @@ class Cover(RingScheme):
             return None
         # One member of a smallest cover holds shard 0, and from the right first member greed is optimal.
         chains = (self._chain(done, start) for start in range(-self.tolerance, 1) if start + done[start] > 0)
-        return Plan(min(filter(None, chains), key=len), 0)
+        return Selection(min(filter(None, chains), key=len), 0)
 
     def _chain(self, done: Sequence[int], start: int) -> dict[int, int] | None:
         """Go once round the ring, each time to the worker that reaches furthest, and cut where it begins."""

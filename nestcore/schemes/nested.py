@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
-from nestcore.schemes.ring import Combination, IllConditionedError, Plan, RingScheme, Weights
+from nestcore.schemes.ring import Combination, IllConditionedError, RingScheme, Selection, Weights
 
 if TYPE_CHECKING:
     from nestcore.batch import Floats
@@ -27,11 +27,13 @@ class Nested(RingScheme):
     def coefficients(self, slot: int) -> tuple["Floats", ...]:
         return tuple(code.rows[slot] for code in self.codes)
 
-    def plan(self, done: Sequence[int]) -> Plan | None:
+    def plan(self, done: Sequence[int]) -> Selection | None:
         slowest_first = sorted(done)
         for layer in self._layers:
             if slowest_first[layer] > layer:
-                return Plan({slot: layer + 1 for slot, count in enumerate(done) if count > layer}, layer + 1)
+                return Selection(
+                    {slot: layer + 1 for slot, count in enumerate(done) if count > layer}, layer + 1
+                )
         return None
 
     def decode(self, combinations: Collection[Combination]) -> Weights | None:

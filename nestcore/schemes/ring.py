@@ -24,7 +24,7 @@ class IllConditionedError(Exception):
 
 
 @dataclass(frozen=True, slots=True)
-class Plan:
+class Selection:
     responders: Mapping[int, int]
     """Slot to task count. These have finished that many tasks, and their results suffice."""
     others: int
@@ -43,7 +43,7 @@ class RingScheme(Scheme):
         return ()
 
     @abstractmethod
-    def plan(self, done: Sequence[int]) -> Plan | None:
+    def plan(self, done: Sequence[int]) -> Selection | None:
         """Whom to ask for what, given each slot's finished tasks. None while the round must go on."""
 
     @abstractmethod

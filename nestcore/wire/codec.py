@@ -44,7 +44,7 @@ def encode_order(order: m.Order, apart: list[Floats] | None = None) -> bytes:
                 _pack_query(order.query, frame.assign.query, apart)
             if order.theta is not None:
                 _pack(order.theta, frame.assign.theta, apart)
-        case m.Piece():
+        case m.ArrayPiece():
             frame.piece.start, frame.piece.total = order.start, order.total
             _pack(order.numbers, frame.piece.numbers)
         case m.Terminate():
@@ -90,7 +90,7 @@ def decode_order(data: bytes, apart: Floats | None = None) -> m.Order:
             body = frame.terminate
             return m.Terminate(body.round, body.tasks, body.plain, tuple(body.groups), body.perturbed)
         case "piece":
-            return m.Piece(_unpack(frame.piece.numbers), frame.piece.start, frame.piece.total)
+            return m.ArrayPiece(_unpack(frame.piece.numbers), frame.piece.start, frame.piece.total)
         case "requeue":
             return m.Requeue(frame.requeue.round, tuple(frame.requeue.append), tuple(frame.requeue.skip))
         case "hold":

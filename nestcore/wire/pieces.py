@@ -8,16 +8,16 @@ import numpy as np
 from nestcore.batch import Floats
 from nestcore.errors import ProtocolError
 from nestcore.limits import MAX_MESSAGE_BYTES
-from nestcore.messages import Piece, Report, Result
+from nestcore.messages import ArrayPiece, Report, Result
 
 PIECE_NUMBERS = 2**16
 
 
-def pieces_of(arrays: Sequence[Floats]) -> Iterator[Piece]:
+def pieces_of(arrays: Sequence[Floats]) -> Iterator[ArrayPiece]:
     start, total = 0, sum(array.size for array in arrays)
     for numbers in map(np.ravel, arrays):
         for offset in range(0, len(numbers), PIECE_NUMBERS):
-            yield Piece(numbers[offset : offset + PIECE_NUMBERS], start + offset, total)
+            yield ArrayPiece(numbers[offset : offset + PIECE_NUMBERS], start + offset, total)
         start += len(numbers)
 
 
@@ -42,7 +42,7 @@ class Joiner:
         self._numbers: Floats = np.empty(0)
         self._filled = 0
 
-    def add(self, piece: Piece) -> Floats | None:
+    def add(self, piece: ArrayPiece) -> Floats | None:
         """Returns the whole, after its last piece."""
         if piece.start == 0 and piece.total <= self._most_numbers:
             self._numbers, self._filled = np.empty(piece.total), 0
@@ -60,5 +60,5 @@ class Joiner:
         for report in reports:
             if not (isinstance(report, Result) and report.total and report.vector is not None):
                 yield report
-            elif (vector := self.add(Piece(report.vector, report.start, report.total))) is not None:
+            elif (vector := self.add(ArrayPiece(report.vector, report.start, report.total))) is not None:
                 yield replace(report, vector=vector, start=0, total=0)

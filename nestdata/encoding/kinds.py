@@ -22,7 +22,7 @@ from nestdata.encoding.levels import (
     Vocabulary,
     nearly_all_differ,
 )
-from nestdata.encoding.reader import ColumnReader, Evidence, Kinds, check_levels
+from nestdata.encoding.reader import ColumnEvidence, ColumnReader, Kinds, check_levels
 from nestdata.encoding.roles import Roles, align, as_argument
 from nestdata.encoding.text_columns import TextColumn
 from nestdata.encoding.values import read_numbers, stray_word
@@ -100,7 +100,7 @@ def guess_kinds(header: Header, roles: Roles, options: DataOptions, first: Part)
 class _Numbers:
     """The evidence on the columns that were read as numbers."""
 
-    def __init__(self, kinds: Kinds, pieces: Sequence[Evidence]) -> None:
+    def __init__(self, kinds: Kinds, pieces: Sequence[ColumnEvidence]) -> None:
         rows = sum(piece.rows for piece in pieces)
         gaps = sum(
             (np.array(piece.gaps, np.int64) for piece in pieces), np.zeros(len(kinds.numeric), np.int64)
@@ -187,7 +187,7 @@ class _Texts:
         return "an ID or free text" if all_differ else None
 
 
-def _merged_levels(header: Header, kinds: Kinds, pieces: Sequence[Evidence]) -> dict[int, Counter[str]]:
+def _merged_levels(header: Header, kinds: Kinds, pieces: Sequence[ColumnEvidence]) -> dict[int, Counter[str]]:
     vocabularies = {at: Vocabulary() for at in kinds.text}
     counts: dict[int, Counter[str]] = {at: Counter() for at in kinds.text}
     for piece in pieces:
@@ -203,7 +203,7 @@ def decide_kinds(
     roles: Roles,
     options: DataOptions,
     kinds: Kinds,
-    pieces: Sequence[Evidence],
+    pieces: Sequence[ColumnEvidence],
     reopen: Reopen,
 ) -> Verdict:
     """`pieces` were read as `kinds`. `reopen` opens one again by its position there, to name a bad line."""
@@ -248,7 +248,7 @@ def _check_references(header: Header, roles: Roles, kinds: Kinds) -> None:
         )
 
 
-def _may_have_strays(piece: Evidence, kinds: Kinds, strays: set[int], texts: dict[int, _Texts]) -> bool:
+def _may_have_strays(piece: ColumnEvidence, kinds: Kinds, strays: set[int], texts: dict[int, _Texts]) -> bool:
     oddities = (piece.oddities.get(str(at), {}) for at in strays)
     return any(found.get("words") or found.get("malformed") for found in oddities) or any(
         at in strays and not texts[at].words.keys().isdisjoint(levels)

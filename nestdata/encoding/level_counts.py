@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from nestdata.encoding.levels import Vocabulary
-from nestdata.encoding.reader import Evidence, Kinds, check_levels
+from nestdata.encoding.reader import ColumnEvidence, Kinds, check_levels
 from nestdata.formats.blocks import Header
 from nestdata.spelling import plainest
 
@@ -56,10 +56,10 @@ class LevelCounts:
     def __init__(self, header: Header, kinds: Kinds) -> None:
         self._header = header
         self._columns = {at: _Column() for at in kinds.text}
-        self._evidence: dict[int, Evidence] = {}
+        self._evidence: dict[int, ColumnEvidence] = {}
         self._orders: list[list[list[str]]] = []
 
-    def take(self, piece: int, evidence: Evidence) -> Evidence:
+    def take(self, piece: int, evidence: ColumnEvidence) -> ColumnEvidence:
         """In any order of the pieces. Returns the evidence without its levels."""
         for column, levels, counts in zip(
             self._columns.values(), evidence.levels, evidence.counts, strict=True
@@ -72,7 +72,7 @@ class LevelCounts:
         self._evidence[piece] = replace(evidence, levels=[], counts=[], orders=orders)
         return self._evidence[piece]
 
-    def evidence(self) -> list[Evidence]:
+    def evidence(self) -> list[ColumnEvidence]:
         """In the order of the pieces. It leads to the same verdict as what was taken."""
         columns, evidence = [column.by_piece() for column in self._columns.values()], []
         for piece in sorted(self._evidence):

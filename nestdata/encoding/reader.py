@@ -43,7 +43,7 @@ class Kinds:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ColumnEvidence:
     """What one piece shows. All of it adds up over pieces, so the sum does not depend on the cut."""
 
     rows: int
@@ -65,7 +65,7 @@ class Evidence:
         return dict(vars(self))
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Evidence":
+    def from_json(cls, stored: dict[str, Any]) -> "ColumnEvidence":
         return cls(**stored)
 
 
@@ -153,9 +153,9 @@ class ColumnReader:
         check_levels(self._header, {at: text.vocabulary for at, text in self._texts.items()})
         return codes
 
-    def evidence(self) -> Evidence:
+    def evidence(self) -> ColumnEvidence:
         marked = {*self._part.text, *self._part.categorical}
-        return Evidence(
+        return ColumnEvidence(
             self._rows,
             self._gaps.tolist(),
             {str(at): dict(found) for at, found in self._oddities.items()},

@@ -8,7 +8,7 @@ from nestcore.notes import Note, option, warning
 from nestcore.wording import listed, quoted
 from nestdata.encoding.column import Column
 from nestdata.encoding.levels import UNSEEN, LevelIndex, in_order
-from nestdata.encoding.reader import Evidence
+from nestdata.encoding.reader import ColumnEvidence
 from nestdata.spelling import plainest
 
 
@@ -23,7 +23,12 @@ class TextColumn:
 
     @classmethod
     def of(
-        cls, name: str, index: int, pieces: Sequence[Evidence], spellings: list[str], reference: str | None
+        cls,
+        name: str,
+        index: int,
+        pieces: Sequence[ColumnEvidence],
+        spellings: list[str],
+        reference: str | None,
     ) -> "TextColumn":
         """`index` is its place among the text columns, and `spellings` are those of all pieces."""
         files: dict[str, set[str]] = {}

@@ -15,7 +15,7 @@ from nestdata import limits
 from nestdata.formats.arrow_block import ArrowBlock
 from nestdata.formats.blocks import Block, Cells, Cut, CutError, Part, is_index_name, numbered
 from nestdata.formats.dialect import DELIMITERS, Record, is_number, ragged, split_records
-from nestdata.formats.layout import Layout, detect_layout
+from nestdata.formats.layout import TextLayout, detect_layout
 from nestdata.formats.opened import Opened
 from nestdata.formats.text import Lines
 
@@ -29,7 +29,7 @@ def recognises(opened: Opened) -> bool:
 
 
 class _Patterns:
-    def __init__(self, layout: Layout, keeps_blank_rows: bool) -> None:
+    def __init__(self, layout: TextLayout, keeps_blank_rows: bool) -> None:
         mark, width = re.escape(layout.delimiter).encode(), len(layout.names)
 
         def compiled(pattern: bytes) -> re.Pattern[bytes]:
@@ -56,7 +56,7 @@ class _Patterns:
 class DelimitedPart(Part):
     def __init__(self, opened: Opened) -> None:
         if opened.cut:
-            layout = Layout(**{"names": opened.first and opened.first.names, **opened.cut["layout"]})
+            layout = TextLayout(**{"names": opened.first and opened.first.names, **opened.cut["layout"]})
         else:
             layout = detect_layout(opened.source, opened.head, opened.options, opened.expected)
         traits = [f"separated by {DELIMITERS.get(layout.delimiter, repr(layout.delimiter))}"]

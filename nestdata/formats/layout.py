@@ -30,7 +30,7 @@ _FRACTION = re.compile(r"-?[0-9]*+\.0*+[1-9][0-9]*+(?:[eE][+-]?[0-9]+)?")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     delimiter: str
     quote: str
     decimal: str | None
@@ -46,7 +46,7 @@ class Layout:
     """Columns that show plain numbers with decimals, and so are no codes."""
 
 
-def detect_layout(source: str, head: str, options: DataOptions, expected: Names) -> Layout:
+def detect_layout(source: str, head: str, options: DataOptions, expected: Names) -> TextLayout:
     """`head` begins after the lines that the user skips."""
     line = 1 + (options.skip_rows or 0)
     delimiter = options.delimiter
@@ -64,7 +64,7 @@ def detect_layout(source: str, head: str, options: DataOptions, expected: Names)
     notes = ["cells are in single quotes; if those are part of the text, give --quote double"]
     notes *= quote == "'" and not options.quote
     if not (records := first_records(head, delimiter, quote, line)):
-        return Layout(delimiter, quote, None, [], False, line)
+        return TextLayout(delimiter, quote, None, [], False, line)
     width = usual_width(records)[0]
     check_width(source, width)
     records = records[: max(30, _SAMPLE_CELLS // width)]
@@ -95,7 +95,7 @@ def detect_layout(source: str, head: str, options: DataOptions, expected: Names)
         )
     columns = list(zip(*(row.cells for row in body if len(row.cells) == len(names)), strict=True))
     words = ["\\N", "NA"] if _writes_na(rows_text if named else head, columns) else ["\\N"]
-    return Layout(
+    return TextLayout(
         delimiter,
         quote,
         decimal,

@@ -43,7 +43,7 @@ def cell_codes(keys: NDArray[Any], sizes: Sequence[int]) -> tuple[NDArray[np.int
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class FeatureBlock:
     """Adjacent features: for each product of its curves' columns, one in each cell of its categories."""
 
     term: str
@@ -115,7 +115,7 @@ class Block:
 @dataclass(frozen=True, eq=False)
 class Design:
     formula: str
-    blocks: list[Block]
+    blocks: list[FeatureBlock]
     offsets: list[Curve]
     has_references: bool
     """Whether levels are contrasts with a reference level. A level that training never saw counts as that."""
@@ -127,7 +127,7 @@ class Design:
         return list(dict.fromkeys(variable for block in self.blocks for variable in block.variables))
 
     @cached_property
-    def spans(self) -> list[tuple[Block, range]]:
+    def spans(self) -> list[tuple[FeatureBlock, range]]:
         """Each block with the positions of its features."""
         ends = accumulate(block.width for block in self.blocks)
         return [(block, range(end - block.width, end)) for block, end in zip(self.blocks, ends, strict=True)]
@@ -170,9 +170,9 @@ class Design:
     def of_columns(cls, names: Sequence[str], texts: Mapping[str, Levels]) -> "Design":
         """What a model has without a formula: a term for each column, with all its levels."""
         blocks = [
-            Block(name, (Category(name, name, texts[name]),), (), np.arange(len(texts[name].names)))
+            FeatureBlock(name, (Category(name, name, texts[name]),), (), np.arange(len(texts[name].names)))
             if name in texts
-            else Block(name, (Curve(name, name),), (), np.zeros(1, np.intp))
+            else FeatureBlock(name, (Curve(name, name),), (), np.zeros(1, np.intp))
             for name in names
         ]
         return cls(".", blocks, [], False, {})
@@ -269,7 +269,7 @@ class Design:
         for entry in stored["blocks"]:
             used, contrasts = (tuple(variables[at] for at in entry[k]) for k in ("variables", "contrasts"))
             blocks.append(
-                block := Block(str(entry["term"]), used, contrasts, np.array(entry["cells"], np.intp))
+                block := FeatureBlock(str(entry["term"]), used, contrasts, np.array(entry["cells"], np.intp))
             )
             keys = math.prod(block.sizes)
             are_rising = block.cells.ndim == 1 and (np.diff(block.cells, prepend=-1, append=keys) > 0).all()

@@ -15,7 +15,7 @@ from nestcore.notes import option
 from nestcore.wording import listed, quoted
 from nestdata import limits
 from nestdata.formulas.contrasts import Coding, codings
-from nestdata.formulas.design import Block, Design, cell_codes, cell_keys
+from nestdata.formulas.design import Design, FeatureBlock, cell_codes, cell_keys
 from nestdata.formulas.expressions import Columns, evaluate
 from nestdata.formulas.fitting import fit_variable
 from nestdata.formulas.histogram import Histogram
@@ -146,7 +146,7 @@ class Learner:
         self._check_size(variables)
         occurring = dict(zip(self._interactions, survey.combinations, strict=True))
         blocks = [
-            Block(
+            FeatureBlock(
                 _name(coding.term),
                 tuple(variables[factor] for factor in coding.factors),
                 tuple(variables[factor] for factor in coding.factors if factor in coding.contrasts),

@@ -12,7 +12,7 @@ from nestcore.batch import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class PolynomialBasis:
     """Column j at x is the sum over k of `coefficients[j, k, i]` × ((x − `origins[i]`) / `scale`)ᵏ,
     where piece i begins at `origins[i]`. The first piece also covers all below it."""
 
@@ -32,11 +32,11 @@ class Basis:
                 column += coefficients.take(pieces, mode="clip")
         return values
 
-    def combined(self, weights: Floats) -> "Basis":
+    def combined(self, weights: Floats) -> "PolynomialBasis":
         """With a column for each row of `weights`."""
         return replace(self, coefficients=np.tensordot(weights, self.coefficients, 1))
 
-    def satisfying(self, constraints: Floats) -> "Basis":
+    def satisfying(self, constraints: Floats) -> "PolynomialBasis":
         """The combinations of columns that are orthogonal to each column of `constraints`."""
         return self.combined(np.linalg.qr(constraints, "complete")[0].T[constraints.shape[1] :])
 
@@ -47,11 +47,11 @@ class Basis:
         return np.asarray(np.polynomial.polynomial.polyval((x - self.origins[piece]) / self.scale, powers))
 
 
-def powers(degree: int) -> Basis:
-    return Basis(np.zeros(1), 1.0, np.eye(degree + 1)[1:, :, None])
+def powers(degree: int) -> PolynomialBasis:
+    return PolynomialBasis(np.zeros(1), 1.0, np.eye(degree + 1)[1:, :, None])
 
 
-def orthogonal_polynomials(values: Floats, counts: NDArray[Any], degree: int, norm: float) -> Basis:
+def orthogonal_polynomials(values: Floats, counts: NDArray[Any], degree: int, norm: float) -> PolynomialBasis:
     """By the three-term recurrence. Over the rows, each column's squares add up to `norm`."""
     origin = float(np.average(values, weights=counts))
     scale = float(np.abs(values - origin).max())
@@ -64,10 +64,10 @@ def orthogonal_polynomials(values: Floats, counts: NDArray[Any], degree: int, no
         table[k + 1] = np.roll(table[k], 1) - alpha * table[k] - beta * table[k - 1]
         squares.append((counts * current**2).sum())
     table *= np.sqrt(norm / np.array(squares))[:, None]
-    return Basis(np.array([origin]), scale, table[1:, :, None])
+    return PolynomialBasis(np.array([origin]), scale, table[1:, :, None])
 
 
-def b_splines(knots: Floats, degree: int, include_intercept: bool) -> Basis:
+def b_splines(knots: Floats, degree: int, include_intercept: bool) -> PolynomialBasis:
     """By the recursion of Cox and de Boor. `knots` rise, may repeat, and include the two bounds."""
     origins, scale = np.unique(knots)[:-1], float(knots[-1] - knots[0])
     knots = np.pad(knots, degree, "edge")
@@ -78,10 +78,10 @@ def b_splines(knots: Floats, degree: int, include_intercept: bool) -> Basis:
         times_rise = np.roll(table, 1, axis=1) * scale + table * (origins - starts)
         rising = times_rise / np.where(spans > 0, spans, math.inf)
         table = rising[:-1] + (table - rising)[1:]
-    return Basis(origins, scale, table[0 if include_intercept else 1 :])
+    return PolynomialBasis(origins, scale, table[0 if include_intercept else 1 :])
 
 
-def natural_splines(knots: Floats, include_intercept: bool) -> Basis:
+def natural_splines(knots: Floats, include_intercept: bool) -> PolynomialBasis:
     """Cubic, and straight beyond the two bounds. The basis is that of R's ns()."""
     cubic, (lower, upper) = b_splines(knots, 3, include_intercept), knots[[0, -1]]
     inner = cubic.satisfying(np.column_stack([cubic.derivative(bound, 2) for bound in (lower, upper)]))
@@ -89,10 +89,10 @@ def natural_splines(knots: Floats, include_intercept: bool) -> Basis:
     for order in (0, 1):
         lines[:, order] = np.column_stack([inner.derivative(bound, order) for bound in (lower, upper)])
     table = np.concatenate([lines[:, :, :1], inner.coefficients, lines[:, :, 1:]], axis=2)
-    return Basis(np.concatenate([[lower], inner.origins, [upper]]), inner.scale, table)
+    return PolynomialBasis(np.concatenate([[lower], inner.origins, [upper]]), inner.scale, table)
 
 
-def cardinal_splines(knots: Floats) -> Basis:
+def cardinal_splines(knots: Floats) -> PolynomialBasis:
     """Natural splines of which each is 1 at its own knot and 0 at the others, as in patsy's cr()."""
     natural = natural_splines(knots, include_intercept=True)
     return natural.combined(np.asarray(np.linalg.inv(natural(knots)), np.float64))

@@ -15,7 +15,7 @@ from nestdata.formulas.expressions import (
     expression_from_json,
     expression_to_json,
 )
-from nestdata.formulas.splines import Basis
+from nestdata.formulas.splines import PolynomialBasis
 
 NO_LEVEL = -1
 
@@ -47,7 +47,7 @@ class Curve:
 
     name: str
     argument: Expression
-    basis: Basis | None = None
+    basis: PolynomialBasis | None = None
     bounds: tuple[float, float] | None = None
     """A value beyond them counts as the nearer one."""
     first_index: int = 0
@@ -123,7 +123,7 @@ def variable_from_json(stored: Any, text_columns: Mapping[str, Levels]) -> Varia
     if stored["kind"] == "curve":
         if "polynomials" not in stored:
             return Curve(name, argument, None, bounds)
-        basis = Basis(
+        basis = PolynomialBasis(
             _finite(stored["origins"], 1), float(stored["scale"]), _finite(stored["polynomials"], 3)
         )
         if basis.coefficients.shape[2] != len(basis.origins) or not basis.scale > 0:

@@ -17,7 +17,7 @@ from nestdata.encoding.exposure import exposed
 from nestdata.encoding.groups import Keys, read_keys
 from nestdata.encoding.labels import NOT_LABELS, read_labels, read_quantities
 from nestdata.encoding.levels import Vocabulary
-from nestdata.encoding.reader import ColumnReader, Evidence, Kinds
+from nestdata.encoding.reader import ColumnEvidence, ColumnReader, Kinds
 from nestdata.encoding.roles import Roles, assign_roles
 from nestdata.encoding.values import check_sparse, read_offsets, read_weights
 from nestdata.formats.blocks import Block, Header, Part
@@ -52,7 +52,7 @@ class Findings:
     labels: list[str]
     """For quantities, the one class that all rows count as."""
     label_counts: list[int]
-    evidence: Evidence
+    evidence: ColumnEvidence
     notes: list[str]
     sparse_width: int
     has_index_zero: bool

@@ -12,7 +12,7 @@ from nestdata.encoding.known import KnownColumns
 from nestdata.encoding.levels import UNSEEN
 from nestdata.formulas.expressions import columns_in
 from nestdata.spelling import MISSING_NUMBERS, NULL_WORDS, plain_number, plainest
-from nestdata.sql.query import Query, lookup, number
+from nestdata.sql.query import NestedSelect, lookup, number
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _TIMESTAMP = re.compile(rf"{_DATE.pattern}[ T]\d\d:\d\d.*")
@@ -21,7 +21,7 @@ _DIGITS = "0123456789+-.e"
 _MIDNIGHTS = (" 00:00:00", " 00:00:00+00", "T00:00:00")
 
 
-def read_columns(query: Query, table: TableEncoding) -> dict[str, str]:
+def read_columns(query: NestedSelect, table: TableEncoding) -> dict[str, str]:
     """For each column of the model, the query's column with its number or with the code of its level."""
     for column in table.columns:
         _check_exportable(column)
@@ -53,7 +53,7 @@ def read_columns(query: Query, table: TableEncoding) -> dict[str, str]:
     return cells
 
 
-def read_number(query: Query, name: str, fill: str = "NULL", missing: list[str] | None = None) -> str:
+def read_number(query: NestedSelect, name: str, fill: str = "NULL", missing: list[str] | None = None) -> str:
     """A word gives NULL, where SQLite's CAST would make 0 of it."""
     text, value = f"lower({_text(query, name)})", query.dialect.number.format(query.raw(name))
     words = sorted({word.lower() for word in (*MISSING_NUMBERS, "-nan", *(missing or ()))})
@@ -70,7 +70,7 @@ def read_number(query: Query, name: str, fill: str = "NULL", missing: list[str] 
     )
 
 
-def _text(query: Query, name: str) -> str:
+def _text(query: NestedSelect, name: str) -> str:
     return f"COALESCE(trim(CAST({query.raw(name)} AS TEXT)), '')"
 
 
@@ -96,7 +96,7 @@ def _spellings(column: Column) -> Iterator[str]:
             yield from (level + time for time in _MIDNIGHTS)
 
 
-def _whole(query: Query, column: Column, text: str) -> str | None:
+def _whole(query: NestedSelect, column: Column, text: str) -> str | None:
     """A database may write the level 2 as 2.0 or 2.00. This column has 2 for those, and is otherwise NULL."""
     if not any(_WHOLE.fullmatch(plainest(level)) for level in column.levels or ()):
         return None
@@ -104,6 +104,6 @@ def _whole(query: Query, column: Column, text: str) -> str | None:
     return query.add("whole", f"CASE WHEN {bare} LIKE '%.' THEN rtrim({bare}, '.') END")
 
 
-def _lookup(query: Query, text: str, codes: dict[str, int]) -> str:
+def _lookup(query: NestedSelect, text: str, codes: dict[str, int]) -> str:
     results = {spelling: str(code) for spelling, code in codes.items() if code != UNSEEN}
     return lookup(text, results, query.string, (f"substr({text}, length({text}) - 1)", lambda key: key[-2:]))

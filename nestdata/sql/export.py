@@ -9,13 +9,13 @@ from nestdata.model import Model
 from nestdata.sql.cells import read_columns, read_number
 from nestdata.sql.dialects import Dialect
 from nestdata.sql.links import INVERSE_LINKS, softmax
-from nestdata.sql.query import Query, number, total
+from nestdata.sql.query import NestedSelect, number, total
 from nestdata.sql.scores import Scores
 
 
 def export_sql(model: Model, dialect: Dialect, table_name: str, ids: Sequence[str] = ()) -> str:
     """`ids` are columns that are copied to the start of the result."""
-    encoding, query = model.encoding, Query(dialect, table_name)
+    encoding, query = model.encoding, NestedSelect(dialect, table_name)
     if not isinstance(table := encoding.inputs, TableEncoding):
         raise InputError("cannot export a model of sparse rows, as its features are not columns with names")
     if dialect.ignores_case:
@@ -47,7 +47,7 @@ def _check_names(names: Sequence[str]) -> None:
             )
 
 
-def _results(query: Query, model: Model, scores: list[str]) -> list[str]:
+def _results(query: NestedSelect, model: Model, scores: list[str]) -> list[str]:
     classes = _class_literals(query, model.encoding)
     if len(scores) > 1:
         best, probabilities = softmax(query, scores)
@@ -63,7 +63,7 @@ def _results(query: Query, model: Model, scores: list[str]) -> list[str]:
     ]
 
 
-def _class_literals(query: Query, encoding: Encoding) -> list[str]:
+def _class_literals(query: NestedSelect, encoding: Encoding) -> list[str]:
     """Whole numbers stay numbers. Any other class is its text, as `predict` prints it."""
     if all(type(label) is int and abs(label) < 2**63 for label in encoding.classes):
         return list(map(str, encoding.classes))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nestdata.sql.query import Query, clamped, polynomial, total
+from nestdata.sql.query import NestedSelect, clamped, polynomial, total
 
 _COMPARED_AT_ONCE = 10
 
@@ -17,26 +17,26 @@ def _exp(x: str) -> str:
     return f"CASE WHEN {x} < -700 THEN 0 ELSE exp({x}) END"
 
 
-def _identity(query: Query, score: str) -> Means:
+def _identity(query: NestedSelect, score: str) -> Means:
     return score, f"1 - {score}"
 
 
-def _log(query: Query, score: str) -> Means:
+def _log(query: NestedSelect, score: str) -> Means:
     return _exp(score), f"1 - {_exp(score)}"
 
 
-def _logit(query: Query, score: str) -> Means:
+def _logit(query: NestedSelect, score: str) -> Means:
     odds = query.add("odds", f"exp({clamped(score, -700, 700)})")
     return f"{odds} / (1 + {odds})", f"1 / (1 + {odds})"
 
 
-def _cloglog(query: Query, score: str) -> Means:
+def _cloglog(query: NestedSelect, score: str) -> Means:
     rate = query.add("rate", f"exp({clamped(score, -300, 6.5)})")
     small = f"{rate} * (1 - {rate} / 2 + {rate} * {rate} / 6)"
     return f"CASE WHEN {rate} < 1e-4 THEN {small} ELSE 1 - exp(-{rate}) END", f"exp(-{rate})"
 
 
-def _probit(query: Query, score: str) -> Means:
+def _probit(query: NestedSelect, score: str) -> Means:
     """No database has erfc. With t = 2 / (2 + z), log(erfc(z) / t) + z² is close to a polynomial in t."""
     from scipy.special import erfcx
 
@@ -50,7 +50,7 @@ def _probit(query: Query, score: str) -> Means:
     return either.format(score, "<", tail), either.format(score, ">", tail)
 
 
-INVERSE_LINKS: dict[str, Callable[[Query, str], Means]] = {
+INVERSE_LINKS: dict[str, Callable[[NestedSelect, str], Means]] = {
     "identity": _identity,
     "log": _log,
     "logit": _logit,
@@ -59,7 +59,7 @@ INVERSE_LINKS: dict[str, Callable[[Query, str], Means]] = {
 }
 
 
-def softmax(query: Query, scores: Sequence[str]) -> tuple[str, list[str]]:
+def softmax(query: NestedSelect, scores: Sequence[str]) -> tuple[str, list[str]]:
     """The largest score, and the probabilities."""
     best = list(scores)
     while len(best) > 1:

@@ -72,7 +72,7 @@ def lookup(
     return f"CASE {subject} {branches} END" if results else "NULL"
 
 
-class Query:
+class NestedSelect:
     """Nested SELECTs. Each adds columns to those of the one inside it."""
 
     def __init__(self, dialect: Dialect, table: str) -> None:

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from itertools import product
 
 from nestcore.batch import Floats
-from nestdata.formulas.design import Block, Design
+from nestdata.formulas.design import Design, FeatureBlock
 from nestdata.formulas.expressions import Expression, Operation
-from nestdata.formulas.splines import Basis
+from nestdata.formulas.splines import PolynomialBasis
 from nestdata.formulas.variables import NO_LEVEL, Category, Curve, Variable
-from nestdata.sql.query import Query, clamped, lookup, number, polynomial, total
+from nestdata.sql.query import NestedSelect, clamped, lookup, number, polynomial, total
 
 _OPERATIONS = {
     "log": "ln({})",
@@ -23,7 +23,7 @@ _OPERATIONS = {
 class Scores:
     """`cells` names the query's column for each of the model's: a number, or the code of a level."""
 
-    def __init__(self, query: Query, design: Design, cells: Mapping[str, str]) -> None:
+    def __init__(self, query: NestedSelect, design: Design, cells: Mapping[str, str]) -> None:
         self._query, self._design, self._cells = query, design, cells
         arguments = {variable: self._argument(variable) for variable in design.variables}
         query.next_layer()
@@ -72,14 +72,14 @@ class Scores:
             return x
         return self._query.add("level", code)
 
-    def _key(self, block: Block) -> str:
+    def _key(self, block: FeatureBlock) -> str:
         codes = [self._values[category][0] for category in block.categories]
         if len(codes) == 1:
             return codes[0]
         key = total([f"{math.prod(block.sizes[:at])} * {code}" for at, code in enumerate(codes)])
         return self._query.add("cell", f"CASE WHEN {NO_LEVEL} IN ({', '.join(codes)}) THEN -1 ELSE {key} END")
 
-    def _coefficient(self, block: Block, by_cell: Floats) -> str:
+    def _coefficient(self, block: FeatureBlock, by_cell: Floats) -> str:
         if not block.categories:
             return number(by_cell[0])
         key, step = self._keys[block], math.isqrt(math.prod(block.sizes))
@@ -89,7 +89,7 @@ class Scores:
         return f"COALESCE({found}, 0 * {key})"  # a cell that could not be read is NULL, and stays so
 
 
-def _pieces(basis: Basis, coefficients: Floats, x: str) -> str:
+def _pieces(basis: PolynomialBasis, coefficients: Floats, x: str) -> str:
     """Neighbouring pieces that are 0 share a branch."""
     pieces = [
         polynomial(powers.tolist(), f"(({x} - {number(origin)}) / {number(basis.scale)})")

@@ -14,7 +14,7 @@ from nestcore.errors import InputError
 from nestcore.limits import MAX_RESULT_VALUE
 from nestcore.records.audit import Answer, read_answer
 from nestgrad.chaos.follow import Follower
-from nestgrad.chaos.reference import Part, Reference, norm
+from nestgrad.chaos.reference import Reference, ScaledSums, norm
 from nestgrad.mainnode.settings import Settings
 
 _POLL_S = 0.25
@@ -28,7 +28,7 @@ def promised_error(settings: Settings) -> float:
     return 1e-9 if settings.workers <= 32 else 1e-7
 
 
-def relative_error(decoded: Floats, expected: list[Part]) -> float:
+def relative_error(decoded: Floats, expected: list[ScaledSums]) -> float:
     """That of the worst part, so that a large Hessian cannot hide a wrong gradient."""
     *starts, size = np.cumsum([len(part.values) for part in expected])
     if len(decoded) != size:
@@ -44,7 +44,7 @@ def relative_error(decoded: Floats, expected: list[Part]) -> float:
 
 
 @dataclass
-class Findings:
+class AuditFindings:
     limit: float
     checked: int = 0
     by_query: Counter[str] = field(default_factory=Counter)
@@ -62,7 +62,7 @@ class Audit:
     """Works on a thread, so that large data does not hold up the faults."""
 
     def __init__(self, path: Path, reference: Reference, limit: float) -> None:
-        self.findings = Findings(limit)
+        self.findings = AuditFindings(limit)
         self._path, self._log, self._reference = path, Follower(path), reference
         self._last_round = self._highest_round = 0
         self._last_decoded = self._last_theta = np.empty(0)
@@ -75,7 +75,7 @@ class Audit:
     def stop(self) -> None:
         self._stopping.set()
 
-    def finish(self) -> Findings:
+    def finish(self) -> AuditFindings:
         """Check what is left. The main node must have stopped."""
         self.stop()
         if self._thread.is_alive():

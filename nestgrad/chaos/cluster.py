@@ -11,18 +11,18 @@ from pathlib import Path
 
 from nestcore.errors import RunError
 from nestgrad.chaos.children import Children, clean_environment
-from nestgrad.chaos.job import Job
+from nestgrad.chaos.job import TrainingJob
 from nestgrad.chaos.links import Links
 from nestgrad.chaos.schedule import name_of
 from nestgrad.chaos.throttle import Throttle
 
 
-class Cluster(ABC):
+class ClusterUnderTest(ABC):
     """A node is a worker's number, or a main node's. Each has a child process that lives as long."""
 
     links: Links
 
-    def __init__(self, job: Job, folder: Path) -> None:
+    def __init__(self, job: TrainingJob, folder: Path) -> None:
         self._job, self._folder = job, folder
         self._token = secrets.token_urlsafe(32)
         self._children = Children({**clean_environment(), "NESTGRAD_TOKEN": self._token})
@@ -36,7 +36,7 @@ class Cluster(ABC):
     def prepare(self) -> None:
         """Everything short of starting the nodes."""
 
-    def change_job(self, job: Job) -> None:
+    def change_job(self, job: TrainingJob) -> None:
         """For the main node's next start. All main nodes must be dead."""
         self._job = job
 

@@ -19,9 +19,9 @@ from pathlib import Path
 from typing import Any
 
 from nestcore.errors import InputError, RunError
-from nestgrad.chaos.cluster import Cluster
+from nestgrad.chaos.cluster import ClusterUnderTest
 from nestgrad.chaos.hanging import HANGING_MODULE
-from nestgrad.chaos.job import Job
+from nestgrad.chaos.job import TrainingJob
 from nestgrad.chaos.links import RELAY_MODULE
 
 log = logging.getLogger(__name__)
@@ -33,8 +33,8 @@ _COMMAND_TIMEOUT_S = 120.0
 _SETTLE_TIMEOUT_S = 30.0
 
 
-class ComposeCluster(Cluster):
-    def __init__(self, file: Path, job: Job, folder: Path) -> None:
+class ComposeCluster(ClusterUnderTest):
+    def __init__(self, file: Path, job: TrainingJob, folder: Path) -> None:
         super().__init__(job, folder)
         self._file, self._project = file, f"nestgrad-chaos-{secrets.token_hex(4)}"
         self._compose: list[str] = []
@@ -83,7 +83,7 @@ class ComposeCluster(Cluster):
             for process in [self._spawn(command) for command in commands[first : first + 8]]:
                 self._output_of(process)
 
-    def change_job(self, job: Job) -> None:
+    def change_job(self, job: TrainingJob) -> None:
         super().change_job(job)
         self._write_files()
         self._run(["docker", "rm", "--force", *(self._containers[node] for node in job.main_nodes)])

@@ -16,7 +16,7 @@ Locate: TypeAlias = Callable[[str], str]
 
 
 @dataclass(frozen=True)
-class Job:
+class TrainingJob:
     data: str
     settings: Settings
     faults: Faults

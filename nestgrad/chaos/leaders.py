@@ -2,7 +2,7 @@
 
 import time
 
-from nestgrad.chaos.cluster import Cluster
+from nestgrad.chaos.cluster import ClusterUnderTest
 from nestgrad.chaos.events import LogEvent
 from nestgrad.chaos.ledger import Incident
 from nestgrad.chaos.scenario import KILL_LEADER, PAUSE_LEADER
@@ -12,7 +12,7 @@ from nestgrad.chaos.schedule import MAIN, name_of
 class Leaders:
     """A fault stays until the other main node has decoded a round. The next waits for a standby again."""
 
-    def __init__(self, cluster: Cluster, nodes: tuple[int, ...]) -> None:
+    def __init__(self, cluster: ClusterUnderTest, nodes: tuple[int, ...]) -> None:
         self._cluster, self._nodes = cluster, nodes
         self.leader, self._epoch = MAIN, 0
         self.struck: int | None = None

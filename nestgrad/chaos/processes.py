@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from nestgrad.chaos.cluster import Cluster
+from nestgrad.chaos.cluster import ClusterUnderTest
 from nestgrad.chaos.hanging import HANGING_MODULE
 from nestgrad.chaos.links import RELAY_MODULE
 
@@ -14,7 +14,7 @@ _PYTHON = (sys.executable, "-P", "-m")
 _HOST = "127.0.0.1"
 
 
-class ProcessCluster(Cluster):
+class ProcessCluster(ClusterUnderTest):
     def prepare(self) -> None:
         self._start_relay([*_PYTHON, RELAY_MODULE, _HOST, *["0"] * self._link_count])
 

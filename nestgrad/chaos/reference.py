@@ -21,7 +21,7 @@ _SCORE_SHARE = 0.05
 """A score is rounded too, in proportion to its own uncancelled size. So much of that size is allowed for."""
 
 
-class Part(NamedTuple):
+class ScaledSums(NamedTuple):
     values: Floats
     scale: float
 
@@ -45,12 +45,12 @@ class _Point:
         turns = np.arange(len(self.weights)) * ((5**0.5 - 1) / 2)
         return replace(self, weights=self.weights * (turns % 1 < share))
 
-    def gradient(self) -> Part:
+    def gradient(self) -> ScaledSums:
         terms, slopes = self.terms, self.weighted(self.terms.slopes)
         slope_sizes = abs(slopes) + self.weighted(terms.curvatures) * self.blur[:, None]
         loss_size = self.weighted(terms.loss_sizes).sum() + abs(slopes).sum(axis=1) @ self.blur
         values = np.append(self.columns.T @ slopes, self.weighted(terms.losses).sum())
-        return Part(values, norm(np.append(self.magnitudes.T @ slope_sizes, loss_size)))
+        return ScaledSums(values, norm(np.append(self.magnitudes.T @ slope_sizes, loss_size)))
 
     def scores(self) -> tuple[Matrix, Matrix]:
         """Each row's own gradient, rows × entries of θ, and its uncancelled size."""
@@ -63,11 +63,15 @@ class _Point:
         )
         return values, magnitudes
 
-    def curvature_sum(self, values: Floats, left: Matrix, left_sizes: Matrix, value_sizes: Floats) -> Part:
+    def curvature_sum(
+        self, values: Floats, left: Matrix, left_sizes: Matrix, value_sizes: Floats
+    ) -> ScaledSums:
         """leftᵀ·values, where the values have a curvature for a factor."""
-        return Part(np.ravel(left.T @ values), norm(left_sizes.T @ (value_sizes * (1 + self.blur[:, None]))))
+        return ScaledSums(
+            np.ravel(left.T @ values), norm(left_sizes.T @ (value_sizes * (1 + self.blur[:, None])))
+        )
 
-    def hessian_parts(self) -> list[Part]:
+    def hessian_parts(self) -> list[ScaledSums]:
         curvatures, shares = self.weighted(self.terms.curvatures), self.terms.shares
         width, outputs = self.columns.shape[1], curvatures.shape[1]
         hessian = np.zeros((width, outputs, width, outputs))
@@ -83,8 +87,8 @@ class _Point:
         squares, square_sizes = (matrix * matrix for matrix in (self.columns, self.magnitudes))
         trace = np.sum(square_sizes.T @ (curvatures * (1 + self.blur[:, None])))  # which bounds the norm
         return [
-            Part(np.ravel((squares.T @ counted).T), norm(square_sizes.T @ counted)),
-            Part(hessian.reshape(width * outputs, -1)[np.tril_indices(width * outputs)], float(trace)),
+            ScaledSums(np.ravel((squares.T @ counted).T), norm(square_sizes.T @ counted)),
+            ScaledSums(hessian.reshape(width * outputs, -1)[np.tril_indices(width * outputs)], float(trace)),
         ]
 
     def changes(self, direction: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -124,7 +128,7 @@ class Reference:
         self.parameters = self.shape[0] * self.shape[1]
         self.total_weight = float(self._weights.sum())
 
-    def answer(self, theta: Floats, query: Query = GRADIENT) -> list[Part]:
+    def answer(self, theta: Floats, query: Query = GRADIENT) -> list[ScaledSums]:
         """Raises KeyError or ValueError for a query that it does not know, or that does not fit the data."""
         with np.errstate(all="ignore"):
             return _QUERIES[query.kind](self, theta.reshape(self.shape), query)
@@ -162,14 +166,14 @@ class Reference:
             self._basis = key, columns @ mixing.tocsr(), abs(columns) @ abs(mixing.tocsr())
         return self._basis[1:]
 
-    def _gradient(self, theta: Floats, query: Query) -> list[Part]:
+    def _gradient(self, theta: Floats, query: Query) -> list[ScaledSums]:
         return [self._point(theta, query).gradient()]
 
-    def _hessian(self, theta: Floats, query: Query) -> list[Part]:
+    def _hessian(self, theta: Floats, query: Query) -> list[ScaledSums]:
         point = self._point(theta, query)
         return [point.gradient(), *point.sampled(query.options.get("sample", 1)).hessian_parts()]
 
-    def _coarse(self, theta: Floats, query: Query) -> list[Part]:
+    def _coarse(self, theta: Floats, query: Query) -> list[ScaledSums]:
         point, width = self._point(theta, query), query.options["width"]
         curvatures, shares = point.weighted(point.terms.curvatures), point.terms.shares
         classes = np.zeros((1, 1)) if shares is None else -point.weighted(shares).T @ shares
@@ -182,29 +186,29 @@ class Reference:
         gram = sparse.csr_array(pooled.T @ (pooled * traces)).toarray()
         return [
             point.gradient(),
-            Part(classes[np.tril_indices(len(classes))], float(blurred.sum())),
+            ScaledSums(classes[np.tril_indices(len(classes))], float(blurred.sum())),
             point.curvature_sum(traces, point.columns**2, point.magnitudes**2, traces),
-            Part(gram[np.tril_indices(width)], float(np.sum((sizes * sizes).T @ blurred))),
+            ScaledSums(gram[np.tril_indices(width)], float(np.sum((sizes * sizes).T @ blurred))),
         ]
 
-    def _diagonal(self, theta: Floats, query: Query) -> list[Part]:
+    def _diagonal(self, theta: Floats, query: Query) -> list[ScaledSums]:
         point = self._point(theta, query)
         curvatures, columns, sizes = point.weighted(point.terms.curvatures), point.columns, point.magnitudes
         if query.options["power"] == 2:
             columns, sizes = columns * columns, sizes * sizes
         return [point.curvature_sum(curvatures, columns, sizes, curvatures)]
 
-    def _product(self, theta: Floats, query: Query) -> list[Part]:
+    def _product(self, theta: Floats, query: Query) -> list[ScaledSums]:
         point = self._point(theta, query)
         changes, sizes, slopes, slope_sizes = point.changes(query.arrays["direction"].reshape(self.shape))
         curved = point.weighted(point.terms.curvatures) > 0
         moved = np.minimum(abs(changes[curved]), 1e20)
         return [
             point.curvature_sum(slopes, point.columns, point.magnitudes, slope_sizes),
-            Part(np.array([np.sum(moved**8)]), float(np.sum(8 * moved**7 * sizes[curved]))),
+            ScaledSums(np.array([np.sum(moved**8)]), float(np.sum(8 * moved**7 * sizes[curved]))),
         ]
 
-    def _fits(self, theta: Floats, query: Query) -> list[Part]:
+    def _fits(self, theta: Floats, query: Query) -> list[ScaledSums]:
         fits, share, parts = query.options["fits"], query.options.get("sample", 0), []
         thetas, *members = (
             query.arrays[name].reshape(fits, -1) for name in ("thetas", "training", "held_out")
@@ -221,10 +225,10 @@ class Reference:
             parts.append(training.gradient())
             if share:
                 parts += replace(for_hessian, weights=training.weights).sampled(share).hessian_parts()
-            parts += [Part(tested.values[-1:], tested.scale), Part(totals, norm(totals))]
+            parts += [ScaledSums(tested.values[-1:], tested.scale), ScaledSums(totals, norm(totals))]
         return parts
 
-    def _information(self, theta: Floats, query: Query) -> list[Part]:
+    def _information(self, theta: Floats, query: Query) -> list[ScaledSums]:
         terms = self._textbook(query).informative
         if query.options["design"]:
             theta, terms = np.zeros((len(theta), 1)), Textbook("gaussian").terms
@@ -240,13 +244,13 @@ class Reference:
         by_output = (0, 1), (0, 1)
         return [
             point.curvature_sum(by_row, point.columns, point.magnitudes, sizes_by_row),
-            Part(
+            ScaledSums(
                 np.tensordot(changes, slopes, by_output).ravel(),
                 norm(np.tensordot(blurred, slope_sizes, by_output)),
             ),
         ]
 
-    def _sandwich(self, theta: Floats, query: Query) -> list[Part]:
+    def _sandwich(self, theta: Floats, query: Query) -> list[ScaledSums]:
         point = self._point(theta, query, self._textbook(query).observed)
         if query.options["part"] == "meat":
             (left, left_sizes) = (right, right_sizes) = point.scores()
@@ -263,7 +267,7 @@ class Reference:
             _product(left @ along, right, left_sizes @ abs(along), right_sizes),
         ]
 
-    def _cluster_sums(self, theta: Floats, query: Query) -> list[Part]:
+    def _cluster_sums(self, theta: Floats, query: Query) -> list[ScaledSums]:
         (scores, sizes), places = self._point(theta, query).scores(), self._clusters - query.options["first"]
         rows = np.flatnonzero((places >= 0) & (places < query.options["count"]) & (self._weights > 0))
         members = sparse.csr_array(
@@ -276,20 +280,20 @@ class Reference:
         )
         return [_product(members, scores, members, sizes)]
 
-    def _parameter(self, theta: Floats, query: Query) -> list[Part]:
+    def _parameter(self, theta: Floats, query: Query) -> list[ScaledSums]:
         terms = self._textbook(query).theta_terms(
             self._columns @ theta + self._offsets[:, None], self._labels
         )
         terms = np.where(self._weights, terms * self._weights, 0.0)
-        return [Part(terms.sum(axis=(0, 2)), float(abs(terms).sum()))]
+        return [ScaledSums(terms.sum(axis=(0, 2)), float(abs(terms).sum()))]
 
 
-def _product(left: Matrix, right: Matrix, left_sizes: Matrix, right_sizes: Matrix) -> Part:
+def _product(left: Matrix, right: Matrix, left_sizes: Matrix, right_sizes: Matrix) -> ScaledSums:
     values, sizes = (sparse.csr_array(one).toarray() for one in (left.T @ right, left_sizes.T @ right_sizes))
-    return Part(values.ravel(), norm(sizes))
+    return ScaledSums(values.ravel(), norm(sizes))
 
 
-_QUERIES: dict[str, Callable[[Reference, Floats, Query], list[Part]]] = {
+_QUERIES: dict[str, Callable[[Reference, Floats, Query], list[ScaledSums]]] = {
     "gradient": Reference._gradient,
     "centred": Reference._gradient,
     "hessian": Reference._hessian,

@@ -20,7 +20,7 @@ _BACKLOG_BYTES = 256 * 1024
 _PACKET_BYTES = 1460
 
 
-class Link:
+class RelayLink:
     """One worker's way to one main node, however many connections it makes."""
 
     def __init__(self) -> None:
@@ -38,7 +38,7 @@ class Link:
 class End(asyncio.Protocol):
     """One socket of a relayed connection, and what it has received that is not yet passed on."""
 
-    def __init__(self, link: Link, peer: "End | None" = None) -> None:
+    def __init__(self, link: RelayLink, peer: "End | None" = None) -> None:
         self._link, self._peer = link, peer
         self._loop = asyncio.get_running_loop()
         self._backlog: deque[tuple[float, bytes]] = deque()
@@ -134,7 +134,7 @@ class End(asyncio.Protocol):
             self.reset()
 
 
-def _obey(link: Link, command: dict[str, Any]) -> None:
+def _obey(link: RelayLink, command: dict[str, Any]) -> None:
     if "upstream" in command:
         link.upstream = tuple(command["upstream"]) if command["upstream"] else None
         return
@@ -151,7 +151,7 @@ def _obey(link: Link, command: dict[str, Any]) -> None:
 
 
 async def _serve(host: str, ports: list[int]) -> None:
-    loop, links = asyncio.get_running_loop(), [Link() for _ in ports]
+    loop, links = asyncio.get_running_loop(), [RelayLink() for _ in ports]
     servers = []
     for link, port in zip(links, ports, strict=True):
         accept: Callable[[], End] = partial(End, link)

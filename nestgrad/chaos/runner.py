@@ -15,12 +15,12 @@ from nestcore.records.files import ROUND_FORMAT, RunFiles
 from nestcore.records.reading import parse
 from nestcore.records.rounds import Layout, Round, read_round
 from nestcore.schemes import make_scheme
-from nestgrad.chaos.audit import Findings
-from nestgrad.chaos.cluster import Cluster
+from nestgrad.chaos.audit import AuditFindings
+from nestgrad.chaos.cluster import ClusterUnderTest
 from nestgrad.chaos.events import LogEvent, log_entry, read_event
 from nestgrad.chaos.follow import Follower
 from nestgrad.chaos.hanging import CORRUPT_SIGNAL, HANG_SIGNAL, RELEASE_SIGNAL
-from nestgrad.chaos.job import Job
+from nestgrad.chaos.job import TrainingJob
 from nestgrad.chaos.leaders import Leaders
 from nestgrad.chaos.ledger import CRASH, Incident, Ledger, Limits
 from nestgrad.chaos.memory import MemoryWatch
@@ -56,11 +56,11 @@ class Runner:
 
     def __init__(
         self,
-        cluster: Cluster,
-        job: Job,
+        cluster: ClusterUnderTest,
+        job: TrainingJob,
         files: RunFiles,
         limits: Limits,
-        findings: Findings,
+        findings: AuditFindings,
         stop: threading.Event,
     ) -> None:
         self._cluster, self._job, self._files, self._limits = cluster, job, files, limits
@@ -83,7 +83,7 @@ class Runner:
         self._last_round_started = -math.inf
         self.expelled = 0
 
-    def run(self, schedule: list[Fault], ending: Job | None = None) -> str | None:
+    def run(self, schedule: list[Fault], ending: TrainingJob | None = None) -> str | None:
         """Until the schedule or the training is over. Returns what went wrong, unless the audit knows.
 
         After the schedule, the run is resumed as the job `ending`, if there is one, and left to finish.
@@ -146,7 +146,7 @@ class Runner:
         self.memory.ended(MAIN)
         self.ledger.main_node_replaced(self._main_started)
 
-    def _restart_as(self, job: Job) -> None:
+    def _restart_as(self, job: TrainingJob) -> None:
         self._kill_standby()
         self._cluster.kill(self._leaders.leader)
         for node in self._job.main_nodes:
@@ -156,7 +156,7 @@ class Runner:
         self._main_started = time.time()
         self._cluster.start(self._leaders.leader)
 
-    def _finish_as(self, ending: Job) -> None:
+    def _finish_as(self, ending: TrainingJob) -> None:
         log.info("%s: the faults are over; training to the optimum", self._layout.scheme)
         self._restart_as(ending)
         most_rounds = len(self.round_times_s) + _MOST_LAST_ROUNDS

@@ -15,8 +15,8 @@ from nestcore.records.files import RunFiles
 from nestdata.intake.training import open_training_data
 from nestdata.options import DataOptions
 from nestgrad.chaos.audit import Audit, promised_error
-from nestgrad.chaos.cluster import Cluster
-from nestgrad.chaos.job import ENDLESS, Job
+from nestgrad.chaos.cluster import ClusterUnderTest
+from nestgrad.chaos.job import ENDLESS, TrainingJob
 from nestgrad.chaos.ledger import Limits
 from nestgrad.chaos.memory import summarise
 from nestgrad.chaos.optimum import check_optimum
@@ -41,7 +41,7 @@ _OWN_LOGS = ("main-node*.log", "relay.log", "worker-*.log")
 
 @dataclass(frozen=True)
 class Trial:
-    job: Job
+    job: TrainingJob
     options: DataOptions
     schedule: list[Fault]
     limits: Limits
@@ -52,7 +52,7 @@ class Trial:
 
 def conduct(
     trial: Trial,
-    make_cluster: Callable[[Job, Path], Cluster],
+    make_cluster: Callable[[TrainingJob, Path], ClusterUnderTest],
     folder: Path,
     overwrite: bool,
     stop: threading.Event,
@@ -105,10 +105,10 @@ def _read_reference(trial: Trial, scratch: Path) -> Reference:
     return Reference(data.batches(), data.n_features, data.n_classes, textbook)
 
 
-def _creeping(job: Job, reference: Reference) -> tuple[Job, Job | None]:
+def _creeping(job: TrainingJob, reference: Reference) -> tuple[TrainingJob, TrainingJob | None]:
     """The endless job, and the one that takes it to the optimum afterwards if that is quick."""
 
-    def changed(**settings: Any) -> Job:
+    def changed(**settings: Any) -> TrainingJob:
         return replace(job, settings=replace(job.settings, **settings))
 
     if reference.parameters <= _MOST_NEWTON_COEFFICIENTS:
@@ -118,7 +118,7 @@ def _creeping(job: Job, reference: Reference) -> tuple[Job, Job | None]:
     return changed(learning_rate=float(_GD_CREEP / curvature)), None
 
 
-def _check_paths(job: Job, folder: Path, overwrite: bool) -> None:
+def _check_paths(job: TrainingJob, folder: Path, overwrite: bool) -> None:
     for source in filter(None, (job.data, job.labels_file)):
         path = Path(source)
         if source == "-" or (path.exists() and not path.is_file() and not path.is_dir()):

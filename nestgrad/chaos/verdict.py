@@ -8,7 +8,7 @@ from dataclasses import asdict
 from typing import Any
 
 from nestcore.records.files import VERDICT_FORMAT
-from nestgrad.chaos.audit import Findings
+from nestgrad.chaos.audit import AuditFindings
 from nestgrad.chaos.ledger import CRASH, Incident
 from nestgrad.chaos.memory import Memory
 from nestgrad.chaos.optimum import Optimum
@@ -22,7 +22,7 @@ def judge(
     planned: int,
     incidents: list[Incident],
     round_times_s: Sequence[float],
-    findings: Findings,
+    findings: AuditFindings,
     memory: Memory | None,
     max_growth_mib: float | None,
     worker_memory: Memory | None = None,

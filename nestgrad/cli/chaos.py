@@ -24,9 +24,9 @@ from nestcore.records.storage import write_json
 from nestcore.schemes import DEFAULT_SCHEME, SCHEMES
 from nestcore.wording import printable
 from nestgrad.chaos import scenario as scenarios
-from nestgrad.chaos.cluster import Cluster
+from nestgrad.chaos.cluster import ClusterUnderTest
 from nestgrad.chaos.compose import ComposeCluster
-from nestgrad.chaos.job import ENDLESS, Job
+from nestgrad.chaos.job import ENDLESS, TrainingJob
 from nestgrad.chaos.ledger import Limits
 from nestgrad.chaos.processes import ProcessCluster
 from nestgrad.chaos.schedule import plan
@@ -200,7 +200,9 @@ def _trial(
         "zones": min(values["zones"], settings.workers),
         "workers_read": values.get("read_by") == "workers",
     }
-    job = Job(values["data"], settings, faults, reading=reading, labels_file=values["labels_file"], **layout)
+    job = TrainingJob(
+        values["data"], settings, faults, reading=reading, labels_file=values["labels_file"], **layout
+    )
     return Trial(
         job,
         data_options_from(values),
@@ -264,7 +266,7 @@ def _remove_if_empty(folder: Path) -> None:
 def _conduct(
     trial: Trial, values: dict[str, Any], replay: Callable[[str], str], stop: threading.Event
 ) -> dict[str, Any]:
-    make_cluster: Callable[[Job, Path], Cluster] = ProcessCluster
+    make_cluster: Callable[[TrainingJob, Path], ClusterUnderTest] = ProcessCluster
     if values["compose"]:
         make_cluster = partial(ComposeCluster, values["compose"])
     folder = (values["out"] or Path(tempfile.mkdtemp(prefix="nestgrad-chaos-"))).absolute()

@@ -19,7 +19,7 @@ from nestgrad.dashboard import watching
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import FleetWatch, serving
 from nestgrad.mainnode.run.folder import RunFolder
-from nestgrad.mainnode.run.training import Run, train
+from nestgrad.mainnode.run.training import RunSpec, train
 from nestgrad.mainnode.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -59,7 +59,10 @@ def command(**values: Any) -> None:
         log.info("8 worker processes; each task takes 10 ms plus a random 40 ms on average")
         with showing_progress(settings, values, local=True) as observers:
             summary = train(
-                Run(DATA, settings, options, STRAGGLERS), folders["model"], server, [*observers, *watchers]
+                RunSpec(DATA, settings, options, STRAGGLERS),
+                folders["model"],
+                server,
+                [*observers, *watchers],
             )
         means_s = {}
         for name in list(jobs)[1:]:
@@ -67,7 +70,7 @@ def command(**values: Any) -> None:
             log.info("timing %d rounds of %s under the same delays", race.max_iter, name)
             configure_logs(values["log_format"], quiet=True)
             watch.begin(jobs[name], DATA)
-            raced = train(Run(DATA, jobs[name], options, STRAGGLERS), folders[name], server, watchers)
+            raced = train(RunSpec(DATA, jobs[name], options, STRAGGLERS), folders[name], server, watchers)
             means_s[name] = raced["mean_round_s"]
         watch.finished(raced)
 

@@ -87,7 +87,7 @@ def program() -> None:
 
 
 @dataclass(frozen=True)
-class Ending:
+class ExitStatus:
     exit_code: int
     cause: str = ""
 
@@ -102,17 +102,17 @@ def unwind(signal_number: int, frame: FrameType | None) -> NoReturn:
     raise SystemExit(128 + signal_number)
 
 
-def explain(error: NestgradError | OSError | MemoryError, restartable: bool) -> Ending:
+def explain(error: NestgradError | OSError | MemoryError, restartable: bool) -> ExitStatus:
     if restartable and may_pass(error):
-        return Ending(TRY_AGAIN_EXIT_CODE, explain(error, False).cause)
+        return ExitStatus(TRY_AGAIN_EXIT_CODE, explain(error, False).cause)
     if isinstance(error, NestgradError):
-        return Ending(error.exit_code, str(error))
+        return ExitStatus(error.exit_code, str(error))
     if isinstance(error, OSError):
-        return Ending(1, f"{error.filename}: {error.strerror}" if error.filename else str(error))
-    return Ending(1, "out of memory")
+        return ExitStatus(1, f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    return ExitStatus(1, "out of memory")
 
 
-def run(arguments: list[str] | None = None) -> Ending:
+def run(arguments: list[str] | None = None) -> ExitStatus:
     """Run a command and report its error. SIGTERM leaves all but a worker as SystemExit."""
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its failures reach the user in our own words
     os.environ.update(blas_environment(1))  # idle BLAS threads spin, on cores that the workers need
@@ -121,15 +121,15 @@ def run(arguments: list[str] | None = None) -> Ending:
     try:
         code = program.main(arguments, prog_name="nestgrad", standalone_mode=False, obj=invocation)
         sys.stdout.flush()
-        return Ending(code if isinstance(code, int) else 0)
+        return ExitStatus(code if isinstance(code, int) else 0)
     except click.ClickException as error:
         error.show()
-        return Ending(error.exit_code, error.format_message())
+        return ExitStatus(error.exit_code, error.format_message())
     except (click.Abort, KeyboardInterrupt):
-        ending = Ending(128 + signal.SIGINT, "interrupted")
+        ending = ExitStatus(128 + signal.SIGINT, "interrupted")
     except BrokenPipeError:  # as in `nestgrad predict … | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return Ending(1)
+        return ExitStatus(1)
     except (NestgradError, OSError, MemoryError) as error:
         ending = explain(error, invocation.restartable)
     report_error(ending.cause)

@@ -22,11 +22,11 @@ from nestgrad.cli.progress import print_result, showing_progress
 from nestgrad.cli.service_options import access_from, service_options, start_logs
 from nestgrad.dashboard import Watch, watching
 from nestgrad.mainnode.run.folder import RunFolder, model_in, open_store
-from nestgrad.mainnode.run.training import Run, train
+from nestgrad.mainnode.run.training import RunSpec, train
 from nestgrad.mainnode.serving.server import Server
 from nestgrad.mainnode.store.base import Store
 from nestgrad.mainnode.store.leadership import Ended, lead, stand_by
-from nestgrad.mainnode.store.lease import LEASE_TIMEOUT_S, DeposedError, Ending
+from nestgrad.mainnode.store.lease import LEASE_TIMEOUT_S, DeposedError, FinalStatus
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +75,7 @@ def command(**values: Any) -> None:
     for name in ("linger", "lock_timeout", "lease_timeout"):
         if math.isnan(values[name]):  # which passes for being within any range
             raise InputError(f"--{name.replace('_', '-')} must be a number of seconds, not nan")
-    run = Run(
+    run = RunSpec(
         values["data"], settings, data_options_from(values), audit=values["audit"], read_by=values["read_by"]
     )
     access.check_exposure(listen)
@@ -94,7 +94,12 @@ class _Node:
     """Listens for as long as the command runs, whether it leads or not."""
 
     def __init__(
-        self, run: Run, values: dict[str, Any], stack: contextlib.ExitStack, listen: Address, access: Access
+        self,
+        run: RunSpec,
+        values: dict[str, Any],
+        stack: contextlib.ExitStack,
+        listen: Address,
+        access: Access,
     ) -> None:
         self._run, self._values = run, values
         self._server = server = stack.enter_context(contextlib.closing(Server(listen, access, term=None)))
@@ -161,7 +166,7 @@ class _Node:
         print_result(summary, model)
         time.sleep(self._values["linger"])
 
-    def _dismiss(self, ending: Ending | None) -> None:
+    def _dismiss(self, ending: FinalStatus | None) -> None:
         """After any other failure, workers keep their rows and wait for a --resume."""
         if ending and ending.is_final:
             self._server.dismiss(ending.failure)

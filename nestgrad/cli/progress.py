@@ -41,7 +41,7 @@ class ClusterLog(Observer):
         self._starting_locally = False
 
 
-class RoundLog(Observer):
+class RoundLogger(Observer):
     """At most a line a second; rounds.jsonl has every round."""
 
     def __init__(self) -> None:
@@ -86,7 +86,7 @@ def showing_progress(settings: Settings, values: dict[str, Any], local: bool) ->
             with view.shown():
                 yield [ClusterLog(local), view]
             return
-    yield [ClusterLog(local), RoundLog()]
+    yield [ClusterLog(local), RoundLogger()]
 
 
 def print_result(summary: dict[str, Any], model: Path | str | None) -> None:

@@ -43,9 +43,9 @@ def command(**values: Any) -> None:
         from nestgrad.dashboard import watching
         from nestgrad.local.serving import FleetWatch, serving
         from nestgrad.mainnode.run.folder import RunFolder, open_store
-        from nestgrad.mainnode.run.training import Run, train
+        from nestgrad.mainnode.run.training import RunSpec, train
 
-        run = Run(
+        run = RunSpec(
             values["data"], settings, data_options_from(values), faults, values["audit"], values["read_by"]
         )
         store = open_store(values["out"], values["work_dir"])

@@ -31,7 +31,7 @@ from nestgrad.estimators import frames
 from nestgrad.estimators.groups import group_numbers
 from nestgrad.estimators.narrator import Narrator
 from nestgrad.estimators.parameters import TYPES
-from nestgrad.estimators.rows import Rows, check_weights, counted_rows, per_row
+from nestgrad.estimators.rows import TrainingRows, check_weights, counted_rows, per_row
 from nestgrad.estimators.saving import Origin, save_estimator
 from nestgrad.estimators.threads import one_blas_thread
 from nestgrad.mainnode.settings import Settings, default_workers, error_settings
@@ -122,7 +122,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         """The fields of `Settings` that say what is minimised."""
         raise NotImplementedError
 
-    def _label(self, rows: Rows, settings: Settings) -> None:
+    def _label(self, rows: TrainingRows, settings: Settings) -> None:
         """Check the labels, and turn them into what the workers take."""
         raise NotImplementedError
 
@@ -238,7 +238,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _rows(
         self, X: Any, y: Any, sample_weight: Any, offset: Any, exposure: Any, options: DataOptions
-    ) -> Rows:
+    ) -> TrainingRows:
         checks = {"accept_sparse": "csr", "ensure_all_finite": False, "y_numeric": self._labels_are_numbers}
         counted = counted_rows(len(y), sample_weight, exposure) if options.formula else None
         if learnt := frames.learn(X, options, counted):
@@ -255,19 +255,19 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
         if weights is not None:
             check_weights(weights, "sample_weight")
         offsets = frames.formula_offsets(table, X, per_row(offset, len(y), "offset"))
-        return Rows(features, y, weights, offsets, table)
+        return TrainingRows(features, y, weights, offsets, table)
 
-    def _split(self, rows: Rows, groups: Any, seed: int) -> None:
+    def _split(self, rows: TrainingRows, groups: Any, seed: int) -> None:
         """Only cross-validation has folds."""
 
-    def _start(self, rows: Rows, has_intercept: bool) -> Floats | None:
+    def _start(self, rows: TrainingRows, has_intercept: bool) -> Floats | None:
         if not (getattr(self, "warm_start", False) and hasattr(self, "coef_")):
             return None
         theta = np.vstack([np.atleast_2d(self.coef_).T, self.intercept_ * has_intercept])
         same_classes = np.array_equal(rows.classes, getattr(self, "classes_", ()))
         return theta if same_classes and len(theta) == rows.features.shape[1] + 1 else None
 
-    def _adopt(self, fitted: Fitted, rows: Rows) -> None:
+    def _adopt(self, fitted: Fitted, rows: TrainingRows) -> None:
         self._table = rows.table and fitted.table(rows.table)
         self._family = fitted.settings.make_family()
         self.coef_, self.intercept_ = self._shaped(*fitted.coefficients)

@@ -15,7 +15,7 @@ from nestcore.errors import InputError
 from nestcore.losses.base import Family
 from nestgrad.estimators import frames
 from nestgrad.estimators.base import WANTS_OFFSET, CodedEstimator
-from nestgrad.estimators.rows import Rows, check_weights
+from nestgrad.estimators.rows import TrainingRows, check_weights
 from nestgrad.mainnode.settings import Settings
 from nestgrad.mainnode.statistics.modelling import Fitted
 
@@ -58,7 +58,7 @@ class CodedClassifier(ClassifierMixin, CodedEstimator):  # type: ignore[misc]
         )
         return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
-    def _label(self, rows: Rows, settings: Settings) -> None:
+    def _label(self, rows: TrainingRows, settings: Settings) -> None:
         y = rows.labels
         rows.classes = classes = _classes_of(y)
         if len(classes) < 2:
@@ -74,7 +74,7 @@ class CodedClassifier(ClassifierMixin, CodedEstimator):  # type: ignore[misc]
             check_weights(rows.weights, "sample_weight times class_weight")
         _check_every_class_counts(rows)
 
-    def _adopt(self, fitted: Fitted, rows: Rows) -> None:
+    def _adopt(self, fitted: Fitted, rows: TrainingRows) -> None:
         super()._adopt(fitted, rows)
         self.classes_ = rows.classes
         self.n_iter_ = np.array([self.n_iter_], np.int32)
@@ -94,7 +94,7 @@ def _check_offset(offset: Any, classes: int) -> None:
         raise InputError(f"an offset is added to the score of the second of two classes, and y has {classes}")
 
 
-def _check_every_class_counts(rows: Rows) -> None:
+def _check_every_class_counts(rows: TrainingRows) -> None:
     """Otherwise the intercept of that class would have no optimum."""
     if rows.weights is not None and not (totals := np.bincount(rows.labels, rows.weights)).all():
         raise InputError(

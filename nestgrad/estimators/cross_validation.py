@@ -21,7 +21,7 @@ from nestgrad.estimators.base import penalty_name
 from nestgrad.estimators.classifier import CodedClassifier
 from nestgrad.estimators.groups import folds_by
 from nestgrad.estimators.parameters import SHARED_DOCUMENTATION
-from nestgrad.estimators.rows import Rows
+from nestgrad.estimators.rows import TrainingRows
 from nestgrad.mainnode.optimisers.solving import Solution
 from nestgrad.mainnode.statistics.modelling import Fitted
 from nestgrad.mainnode.statistics.tuning import Search
@@ -104,7 +104,7 @@ class CodedLogisticRegressionCV(CodedClassifier):
         self._grid()
         return {}
 
-    def _split(self, rows: Rows, groups: Any, seed: int) -> None:
+    def _split(self, rows: TrainingRows, groups: Any, seed: int) -> None:
         y = rows.classes[rows.labels]
         cv = self.cv
         if self.fold_by and isinstance(cv, Integral | None):
@@ -124,7 +124,7 @@ class CodedLogisticRegressionCV(CodedClassifier):
         penalties = [(C, ratio) for ratio in ratios.tolist() for C in Cs.tolist()]
         rows.search = Search(penalties, training, held_out, judge, rows.classes.tolist())
 
-    def _scorer(self, rows: Rows, y: Any) -> Callable[[Any, Solution], float] | None:
+    def _scorer(self, rows: TrainingRows, y: Any) -> Callable[[Any, Solution], float] | None:
         if self.scoring in _ON_THE_WORKERS:
             return None
         scorer, trial = _knowing(rows.classes, get_scorer(self.scoring)), copy.copy(self)
@@ -144,7 +144,7 @@ class CodedLogisticRegressionCV(CodedClassifier):
 
         return score
 
-    def _adopt(self, fitted: Fitted, rows: Rows) -> None:
+    def _adopt(self, fitted: Fitted, rows: TrainingRows) -> None:
         super()._adopt(fitted, rows)
         assert fitted.path
         self.Cs_, self.l1_ratios_ = self._grid()

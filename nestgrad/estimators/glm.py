@@ -27,7 +27,7 @@ from nestgrad.estimators import frames
 from nestgrad.estimators.base import CodedEstimator, penalty_name
 from nestgrad.estimators.null_model import null_loss
 from nestgrad.estimators.parameters import SHARED_DOCUMENTATION
-from nestgrad.estimators.rows import Rows, per_row
+from nestgrad.estimators.rows import TrainingRows, per_row
 from nestgrad.mainnode.settings import Settings
 from nestgrad.mainnode.statistics.modelling import Fitted
 
@@ -118,7 +118,7 @@ class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
             warnings.warn(_EXPOSURE_IS_MISSING, stacklevel=4)
         return exposures
 
-    def _adopt(self, fitted: Fitted, rows: Rows) -> None:
+    def _adopt(self, fitted: Fitted, rows: TrainingRows) -> None:
         super()._adopt(fitted, rows)
         self._has_exposure = rows.exposures is not None
 
@@ -159,7 +159,7 @@ class CodedGLM(RegressorMixin, CodedEstimator):  # type: ignore[misc]
             "l1_ratio": float(self.l1_ratio),
         }
 
-    def _label(self, rows: Rows, settings: Settings) -> None:
+    def _label(self, rows: TrainingRows, settings: Settings) -> None:
         rows.labels = _checked_labels(rows.labels, settings.make_family())
         if rows.exposures is not None:
             _check_exposures(rows.exposures, rows.labels, rows.weights)

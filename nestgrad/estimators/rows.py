@@ -21,7 +21,7 @@ from nestgrad.mainnode.statistics.tuning import Search
 
 
 @dataclass
-class Rows:
+class TrainingRows:
     """Checked training data. The values of `features` are left to the pass that copies them."""
 
     features: Matrix

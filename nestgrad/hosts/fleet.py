@@ -114,11 +114,11 @@ class HostFleet:
             self._loop.close()
 
     async def _run(self) -> None:
-        keepers = [asyncio.create_task(self._keep_running(agent)) for agent in self._agents]
+        tasks = [asyncio.create_task(self._keep_running(agent)) for agent in self._agents]
         await self._closing.wait()
-        for keeper in keepers:
-            keeper.cancel()
-        await asyncio.wait(keepers)
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
 
     async def _keep_running(self, agent: _Agent) -> None:
         pause_s = _RETRY_S[0]

@@ -12,7 +12,7 @@ from nestcore.records.run import Run
 _CLOSE_UP_ROUNDS = 6
 
 
-class State(enum.IntEnum):
+class SlotState(enum.IntEnum):
     USED = 0
     TAKEN_OVER = 1
     NOT_NEEDED = 2
@@ -40,31 +40,37 @@ def _is_behind(line: Round, slot: int) -> bool:
     return slot < line.layout.workers and len(line.progress_s[slot]) < fewest_flags(line.groups)
 
 
-def _task_states(line: Round, slot: int) -> list[State]:
+def _task_states(line: Round, slot: int) -> list[SlotState]:
     used, flags = _used(line, slot), len(line.progress_s[slot])
     first_taken = line.own[slot] if line.own else flags
     return [
-        State.NOT_NEEDED if task not in used else State.USED if task < first_taken else State.TAKEN_OVER
+        SlotState.NOT_NEEDED
+        if task not in used
+        else SlotState.USED
+        if task < first_taken
+        else SlotState.TAKEN_OVER
         for task in range(flags)
     ]
 
 
-def slot_states(run: Run, line: Round, slots: int) -> list[State]:
+def slot_states(run: Run, line: Round, slots: int) -> list[SlotState]:
     """The one most telling thing about each of `slots` slots in a round."""
-    states = [State.NO_SLOT] * slots
+    states = [SlotState.NO_SLOT] * slots
     faults = run.faults if run.faults and run.faults.fail_prob else None
     for slot, flags in enumerate(line.progress_s):
         tasks = _task_states(line, slot)
         # The log cannot tell silent from slow, but the seed can.
         if faults and (line.retries or not flags) and faults.draw(run.seed, slot, line.number, 0, 0).silent:
-            states[slot] = State.SILENCED
+            states[slot] = SlotState.SILENCED
         elif _is_behind(line, slot):
-            states[slot] = State.BEHIND
+            states[slot] = SlotState.BEHIND
         else:
             states[slot] = (
-                State.TAKEN_OVER if State.TAKEN_OVER in tasks else min(tasks, default=State.NOT_NEEDED)
+                SlotState.TAKEN_OVER
+                if SlotState.TAKEN_OVER in tasks
+                else min(tasks, default=SlotState.NOT_NEEDED)
             )
-    for state, listed in ((State.OVERDUE, line.overdue), (State.ABSENT, line.absent)):
+    for state, listed in ((SlotState.OVERDUE, line.overdue), (SlotState.ABSENT, line.absent)):
         for slot in listed:
             states[slot] = state
     return states
@@ -120,20 +126,20 @@ def close_up_rounds(run: Run) -> Sequence[Round]:
 
 def task_bars(
     run: Run, rounds: Sequence[Round], origin: float, end: float
-) -> dict[State, list[tuple[int, float, float]]]:
+) -> dict[SlotState, list[tuple[int, float, float]]]:
     """For each state, its bars: the slot, and from when to when in seconds since `origin`."""
     bars = defaultdict(list)
     for line in rounds:
         start = line.time - origin
         for slot, state in enumerate(slot_states(run, line, len(line.progress_s))):
             flags, tasks = line.progress_s[slot], _task_states(line, slot)
-            if state == State.OVERDUE or _is_behind(line, slot):
-                tasks.append(State.OVERDUE if state == State.OVERDUE else State.BEHIND)
-            if state == State.SILENCED:  # silence lasts for one attempt
-                tasks[:1] = [State.SILENCED]
+            if state == SlotState.OVERDUE or _is_behind(line, slot):
+                tasks.append(SlotState.OVERDUE if state == SlotState.OVERDUE else SlotState.BEHIND)
+            if state == SlotState.SILENCED:  # silence lasts for one attempt
+                tasks[:1] = [SlotState.SILENCED]
             for task, (left, right) in zip(tasks, pairwise([0.0, *flags, line.latency_s]), strict=False):
                 bars[task].append((slot, start + left, start + right))
     for slot, lost, back in outages(run):
         if lost < end and back > origin:
-            bars[State.ABSENT].append((slot, max(lost, origin) - origin, min(back, end) - origin))
+            bars[SlotState.ABSENT].append((slot, max(lost, origin) - origin, min(back, end) - origin))
     return bars

@@ -16,7 +16,7 @@ from nestcore.records.files import RunFiles
 from nestcore.records.run import Run
 from nestcore.wording import printable
 from nestdata.encoding.features import TableEncoding
-from nestdata.formulas.design import Block
+from nestdata.formulas.design import FeatureBlock
 from nestdata.formulas.expressions import UndefinedError, columns_in
 from nestdata.model import Model
 from nestgrad.report import canvas, text
@@ -80,7 +80,7 @@ def _errors(model: Model) -> Floats:
     )
 
 
-def _points(model: Model, block: Block, span: range, has_references: bool) -> Effect:
+def _points(model: Model, block: FeatureBlock, span: range, has_references: bool) -> Effect:
     values, errors = (array[:, span.start : span.stop] for array in (model.coef, _errors(model)))
     # A level of few rows has a large estimate by chance, so the most certain come first where that is known.
     sizes = (
@@ -101,7 +101,9 @@ def _points(model: Model, block: Block, span: range, has_references: bool) -> Ef
     return Effect(block.term, shown, values.size + len(shown) - len(chosen))
 
 
-def _lines(model: Model, table: TableEncoding, block: Block, span: range, covariances: Covariances) -> Effect:
+def _lines(
+    model: Model, table: TableEncoding, block: FeatureBlock, span: range, covariances: Covariances
+) -> Effect:
     """Over the term's first column. A second one is held at its two ends, and any others at their means."""
     first, *others = dict.fromkeys(name for curve in block.curves for name in columns_in(curve.argument))
     ranges, means = table.terms.ranges, {column.name: column.fill for column in table.columns}
@@ -124,7 +126,7 @@ def _lines(model: Model, table: TableEncoding, block: Block, span: range, covari
     return Effect(block.term, shown, len(block.cells) * len(classes) * len(held), first, grid)
 
 
-def _basis(block: Block, fixed: Mapping[str, float], column: str, grid: Floats) -> Floats:
+def _basis(block: FeatureBlock, fixed: Mapping[str, float], column: str, grid: Floats) -> Floats:
     """NaN where the term has no value, as 1/x has none at 0."""
     columns = {name: np.full(len(grid), value) for name, value in fixed.items()} | {column: grid}
     try:

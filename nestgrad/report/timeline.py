@@ -15,19 +15,19 @@ from matplotlib.ticker import MaxNLocator
 from nestcore.records.rounds import Round
 from nestcore.records.run import Run
 from nestgrad.report import canvas, text
-from nestgrad.report.activity import State, incidents, slot_states, task_bars
+from nestgrad.report.activity import SlotState, incidents, slot_states, task_bars
 from nestgrad.report.canvas import styled
 from nestgrad.report.charts import WIDTH
 
 _STATES = {
-    State.USED: ("result used", "#8fbfe0"),
-    State.TAKEN_OVER: ("done for another", "#4dbb9b"),
-    State.NOT_NEEDED: ("not needed", "#d9dee4"),
-    State.BEHIND: ("left behind", "#f7d98b"),
-    State.SILENCED: ("silenced by --fail-prob", "#e68a00"),
-    State.OVERDUE: ("result overdue", "#9c4f96"),
-    State.ABSENT: ("no worker", "#c8372d"),
-    State.NO_SLOT: ("", "#ffffff"),
+    SlotState.USED: ("result used", "#8fbfe0"),
+    SlotState.TAKEN_OVER: ("done for another", "#4dbb9b"),
+    SlotState.NOT_NEEDED: ("not needed", "#d9dee4"),
+    SlotState.BEHIND: ("left behind", "#f7d98b"),
+    SlotState.SILENCED: ("silenced by --fail-prob", "#e68a00"),
+    SlotState.OVERDUE: ("result overdue", "#9c4f96"),
+    SlotState.ABSENT: ("no worker", "#c8372d"),
+    SlotState.NO_SLOT: ("", "#ffffff"),
 }
 _QUERY_COLOURS = ("#a9b1bb", "#46505c", "#b59a6a", "#7f74b5", "#6a9a9a")
 _EVENT_MARKS = {"lost": ("X", "worker lost"), "ready": ("o", "worker ready")}
@@ -40,7 +40,7 @@ def draw_overview(run: Run) -> Figure:
     slots = _slots(run.rounds)
     height = _lanes_height(slots)
     figure = Figure(figsize=(WIDTH, height + 2.3))
-    strip, lanes = figure.subplots(2, sharex=True, height_ratios=(1.1, height))
+    strip, axes = figure.subplots(2, sharex=True, height_ratios=(1.1, height))
     count = len(run.rounds)
     edges = np.arange(count + 1) + 0.5
 
@@ -51,7 +51,7 @@ def draw_overview(run: Run) -> Figure:
     colours = np.array([to_rgb(colour) for _, colour in _STATES.values()])
     image = np.stack([colours[states[rounds]].mean(axis=0) for rounds in columns], axis=1)
     extent = (0.5, count + 0.5, slots - 0.5, -0.5)
-    lanes.imshow(image, aspect="auto", interpolation="none", extent=extent)
+    axes.imshow(image, aspect="auto", interpolation="none", extent=extent)
 
     factor, unit = canvas.time_unit(float(np.median(latency_s)))
     longest = np.array([latency_s[rounds].max() for rounds in columns]) * factor
@@ -73,15 +73,13 @@ def draw_overview(run: Run) -> Figure:
 
     starts = np.maximum.accumulate([line.time for line in run.rounds])
     clock = np.append(starts, starts[-1] + latency_s[-1])
-    _frame_lanes(lanes, slots, "round")
-    lanes.set_xlim(edges[0], edges[-1])
-    _mark_faults(lanes, run, lambda time: float(np.interp(time, clock, edges)))
-    lanes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    _frame_slots(axes, slots, "round")
+    axes.set_xlim(edges[0], edges[-1])
+    _mark_faults(axes, run, lambda time: float(np.interp(time, clock, edges)))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     # A resumed run repeats the rounds after its checkpoint, so a column's place is not its number.
-    lanes.xaxis.set_major_formatter(
-        lambda x, _: str(run.rounds[int(x) - 1].number) if 1 <= x <= count else ""
-    )
-    _legend(figure, map(State, np.unique(states)))
+    axes.xaxis.set_major_formatter(lambda x, _: str(run.rounds[int(x) - 1].number) if 1 <= x <= count else "")
+    _legend(figure, map(SlotState, np.unique(states)))
     return figure
 
 
@@ -90,7 +88,7 @@ def draw_close_up(run: Run, rounds: Sequence[Round]) -> Figure:
     """A bar for each task, from the flag before it to its own."""
     slots = _slots(rounds)
     figure = Figure(figsize=(WIDTH, _lanes_height(slots) + 1.3))
-    lanes = figure.subplots()
+    axes = figure.subplots()
     origin, end = min(line.time for line in rounds), max(line.time + line.latency_s for line in rounds)
     factor, unit = canvas.time_unit(end - origin)
 
@@ -104,22 +102,22 @@ def draw_close_up(run: Run, rounds: Sequence[Round]) -> Figure:
             for slot, left, right in np.array(bars[state]) * (1, factor, factor)
         ]
         outline = 0.8 if slots <= 32 else 0
-        lanes.add_collection(
+        axes.add_collection(
             PolyCollection(corners, facecolor=_STATES[state][1], edgecolor="white", lw=outline)
         )
     for line in rounds:
-        lanes.axvline((line.time - origin) * factor, color=canvas.INK, linewidth=0.7)
+        axes.axvline((line.time - origin) * factor, color=canvas.INK, linewidth=0.7)
     room = (end - origin) / 45
     named = [line for line in rounds if line.latency_s > room]
-    heading = lanes.secondary_xaxis("top")
+    heading = axes.secondary_xaxis("top")
     heading.set_xticks(
         [(line.time - origin + line.latency_s / 2) * factor for line in named],
         [_heading(line, line.latency_s / room) for line in named],
     )
     heading.tick_params(length=0, pad=13 if run.chaos else 4)
-    _frame_lanes(lanes, slots, f"time ({unit})")
-    lanes.set_xlim(0, (end - origin) * factor or 1)
-    _mark_faults(lanes, run, place)
+    _frame_slots(axes, slots, f"time ({unit})")
+    axes.set_xlim(0, (end - origin) * factor or 1)
+    _mark_faults(axes, run, place)
     _legend(figure, sorted(bars))
     return figure
 
@@ -130,7 +128,7 @@ def _heading(line: Round, room: float) -> str:
     return f"round {line.number}" if room > 4 else str(line.number)
 
 
-def _mark_faults(lanes: Axes, run: Run, place: Callable[[float], float | None]) -> None:
+def _mark_faults(axes: Axes, run: Run, place: Callable[[float], float | None]) -> None:
     """`place` turns Unix time into a position on the axis, or None if that moment is not shown."""
     events = [(x, event) for event in incidents(run) if (x := place(event.time)) is not None]
     for kind, (marker, label) in _EVENT_MARKS.items():
@@ -138,29 +136,29 @@ def _mark_faults(lanes: Axes, run: Run, place: Callable[[float], float | None]) 
         if points:
             face = canvas.INK if kind == "lost" else "white"
             xs, slots = np.transpose(points)
-            lanes.plot(xs, slots, marker, color=canvas.INK, mfc=face, mew=0.8, label=label, clip_on=False)
+            axes.plot(xs, slots, marker, color=canvas.INK, mfc=face, mew=0.8, label=label, clip_on=False)
     for x, event in events:
         if event.kind == "resumed":
-            lanes.axvline(x, color=canvas.GREEN, linewidth=2, label="main node resumed")
-    left, right = lanes.get_xlim()
+            axes.axvline(x, color=canvas.GREEN, linewidth=2, label="main node resumed")
+    left, right = axes.get_xlim()
     free_from = -np.inf
     for number, fault in enumerate(run.chaos, 1):
         if (x := place(fault.time)) is None:
             continue
-        lanes.axvline(x, color=canvas.INK, linestyle=":", linewidth=1.2, label="chaos fault, by number")
+        axes.axvline(x, color=canvas.INK, linestyle=":", linewidth=1.2, label="chaos fault, by number")
         if x >= free_from:  # the page's table names every fault; here a number that would overlap is left out
-            top = lanes.get_xaxis_transform()
-            lanes.text(x, 1.01, str(number), transform=top, ha="center", va="bottom", size=8, weight="bold")
+            top = axes.get_xaxis_transform()
+            axes.text(x, 1.01, str(number), transform=top, ha="center", va="bottom", size=8, weight="bold")
             free_from = x + (right - left) / 55
 
 
-def _frame_lanes(lanes: Axes, slots: int, xlabel: str) -> None:
-    lanes.set(xlabel=xlabel, ylabel="slot", ylim=(slots - 0.5, -0.5))
-    lanes.yaxis.set_major_locator(MaxNLocator(16, integer=True, min_n_ticks=1))
-    lanes.grid(False)
+def _frame_slots(axes: Axes, slots: int, xlabel: str) -> None:
+    axes.set(xlabel=xlabel, ylabel="slot", ylim=(slots - 0.5, -0.5))
+    axes.yaxis.set_major_locator(MaxNLocator(16, integer=True, min_n_ticks=1))
+    axes.grid(False)
     if slots <= 32:
         for slot in range(1, slots):
-            lanes.axhline(slot - 0.5, color="white", linewidth=1.5)
+            axes.axhline(slot - 0.5, color="white", linewidth=1.5)
 
 
 def _slots(rounds: Sequence[Round]) -> int:
@@ -171,7 +169,7 @@ def _lanes_height(slots: int) -> float:
     return min(5.0, max(0.9, 0.24 * slots))
 
 
-def _legend(figure: Figure, states: Iterable[State]) -> None:
+def _legend(figure: Figure, states: Iterable[SlotState]) -> None:
     looks = (_STATES[state] for state in states)
     entries: dict[str, Artist] = {label: Patch(facecolor=colour) for label, colour in looks if label}
     for axes in figure.axes:

@@ -62,10 +62,10 @@ def test_chunks_and_batches_are_cut_independently():
     assert [part.labels.tolist() for part in rows_between(batches, 2, 4)] == [[2], [1]]
 
 
-def test_a_parcel_carries_arrays_and_nothing_that_runs():
-    parcel = unpack(pack({"rows": np.int64(3), "parts": [{"x": X.T}, np.zeros(0, bool)]}))
-    assert parcel["rows"] == 3
-    np.testing.assert_array_equal(parcel["parts"][0]["x"], X.T)
+def test_a_unpacked_carries_arrays_and_nothing_that_runs():
+    unpacked = unpack(pack({"rows": np.int64(3), "parts": [{"x": X.T}, np.zeros(0, bool)]}))
+    assert unpacked["rows"] == 3
+    np.testing.assert_array_equal(unpacked["parts"][0]["x"], X.T)
     for damaged in (b"", pack({"x": X})[:-1], pack({"x": X}).replace(b"<f8", b"|O8")):
         with pytest.raises(ProtocolError):
             unpack(damaged)

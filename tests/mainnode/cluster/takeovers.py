@@ -11,7 +11,7 @@ import math
 from nestcore.messages import Term
 from nestdata.formats.storage import StorageError
 from nestgrad.mainnode.store.lease import LOOKS_PER_TIMEOUT, Contender, DeposedError, Lease
-from nestgrad.mainnode.store.manifest import LEASE_KEY, Manifest, Version
+from nestgrad.mainnode.store.manifest import LEASE_KEY, BucketManifest, Version
 from nestgrad.mainnode.store.objects import Objects
 from nestgrad.worker.leaders import StaleLeaderError
 
@@ -99,7 +99,7 @@ class MainNode:
     def __init__(self, succession):
         self.succession, self.world = succession, succession.world
         self.connection = Connection(succession.bucket)
-        self.manifest, self.contender = Manifest(self.connection, lambda: self.world.now), Contender()
+        self.manifest, self.contender = BucketManifest(self.connection, lambda: self.world.now), Contender()
 
     def look(self):
         """Its claim follows a moment later, so that another may come between."""

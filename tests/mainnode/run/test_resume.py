@@ -15,7 +15,7 @@ from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
 from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.run.folder import RunFolder
-from nestgrad.mainnode.run.training import Run, train
+from nestgrad.mainnode.run.training import RunSpec, train
 from nestgrad.mainnode.settings import Settings
 from tests.support import read_json, read_rounds
 
@@ -39,7 +39,7 @@ def run():
     with serving(Fleet(2, Faults())) as server:
 
         def run(out, settings=SETTINGS, stop_at=None, drop=(), **flags):
-            job = Run(str(STORED / "data.csv"), settings, DataOptions(label="label", drop=drop))
+            job = RunSpec(str(STORED / "data.csv"), settings, DataOptions(label="label", drop=drop))
             with RunFolder(out, settings, **flags) as folder, contextlib.suppress(KeyboardInterrupt):
                 return train(job, folder, server, [StopAt(stop_at)])
 

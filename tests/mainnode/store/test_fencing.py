@@ -13,7 +13,7 @@ from nestcore.errors import RunError
 from nestcore.records.storage import Lines, write_json
 from nestdata.formats.storage import StorageError
 from nestgrad.mainnode.store.folder import FolderStore
-from nestgrad.mainnode.store.lease import DeposedError, Ending
+from nestgrad.mainnode.store.lease import DeposedError, FinalStatus
 from tests.mainnode.cluster.takeovers import MainNode, Succession, version
 
 
@@ -73,7 +73,7 @@ def freeze_and_depose(folder, step):
         return True  # it was frozen before it looked, and so it is the successor
     if left and old:
         with pytest.raises(DeposedError, match="new has taken over as epoch 2, because of a test"):
-            old.release(Ending())
+            old.release(FinalStatus())
     if left:
         assert contents(folder) == left[0]
         left[1].release(None)
@@ -91,7 +91,7 @@ def test_of_two_contenders_for_a_folder_one_wins_even_if_the_other_is_very_late(
     seen = late.look()
     first = claimed(tmp_path, "first")
     assert not late.claim(seen, seen.next_lease("late", 5.0, ""))
-    first.release(Ending())
+    first.release(FinalStatus())
     assert not late.claim(seen, seen.next_lease("late", 5.0, ""))
     assert late.look().lease.holder == "first"
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from nestcore.errors import InputError
-from nestgrad.mainnode.store.lease import Contender, Ending, Lease, Part, Sighting
+from nestgrad.mainnode.store.lease import Contender, FinalStatus, Lease, Sighting, StoredRange
 
 LEASE = Lease("run", 1, "leader", 5.0, workers=4, locked_on="here")
 
@@ -56,7 +56,7 @@ def test_a_main_node_of_an_earlier_release_holds_only_the_file_lock_and_is_left_
 
 
 def test_a_lease_is_read_back_whole_or_refused():
-    lease = replace(LEASE, ending=Ending(1, "diverged"), files={"log": (Part("key", 3),)})
+    lease = replace(LEASE, ending=FinalStatus(1, "diverged"), files={"log": (StoredRange("key", 3),)})
     assert Lease.parse(lease.to_bytes(), "place") == lease
     with pytest.raises(InputError, match="upgrade nestgrad"):
         Lease.parse(json.dumps({"format": 99}).encode(), "place")

@@ -3,7 +3,7 @@ import math
 
 import pytest
 
-from nestgrad.chaos.audit import Findings
+from nestgrad.chaos.audit import AuditFindings
 from nestgrad.chaos.ledger import Incident
 from nestgrad.chaos.memory import MIB, summarise
 from nestgrad.chaos.optimum import Optimum
@@ -21,7 +21,7 @@ def verdict_on(**changes):
         "planned": 1,
         "incidents": [incident("kill", 0.1)],
         "round_times_s": [0.02] * 3,
-        "findings": Findings(1e-9, checked=3, worst_error=1e-15, worst_round=2),
+        "findings": AuditFindings(1e-9, checked=3, worst_error=1e-15, worst_round=2),
         "memory": None,
         "max_growth_mib": None,
     }
@@ -47,7 +47,7 @@ def test_recovery_is_given_by_kind_and_outages_apart():
         ({"incidents": []}, "training ended before the first fault"),
         ({"optimum": Optimum(True, 0.5, 1e-3, 1e-7)}, "the run says that it converged, but"),
         ({"round_times_s": [0.02] * 4}, "4 rounds were decoded, but only 3 were checked"),
-        ({"findings": Findings(1e-9, checked=3, worst_error=math.inf, failure="wrong")}, "wrong"),
+        ({"findings": AuditFindings(1e-9, checked=3, worst_error=math.inf, failure="wrong")}, "wrong"),
     ],
 )
 def test_a_run_that_proves_nothing_does_not_pass(changes, reason):

@@ -11,7 +11,7 @@ from nestcore.records.rounds import Event, Layout
 from nestcore.records.run import read_run
 from nestcore.records.summary import Tuning
 from nestgrad.report import activity, canvas, charts, curves, quality, timeline
-from nestgrad.report.activity import State
+from nestgrad.report.activity import SlotState
 from tests.nestgrad.analysis.simulated import PAPER, START, write_run
 
 
@@ -69,10 +69,17 @@ def test_convergence_leaves_out_the_folds_and_rounds_without_an_objective(run):
 
 def test_slot_states(run):
     line = replace(run.rounds[0], progress_s=[[1], [1], [], [1], []], responders=[0], overdue=[3], absent=[4])
-    expected = [State.USED, State.NOT_NEEDED, State.BEHIND, State.OVERDUE, State.ABSENT, State.NO_SLOT]
+    expected = [
+        SlotState.USED,
+        SlotState.NOT_NEEDED,
+        SlotState.BEHIND,
+        SlotState.OVERDUE,
+        SlotState.ABSENT,
+        SlotState.NO_SLOT,
+    ]
 
     assert activity.slot_states(replace(run, faults=None), line, 6) == expected
-    expected[2] = State.SILENCED
+    expected[2] = SlotState.SILENCED
     assert activity.slot_states(replace(run, faults=replace(PAPER, fail_prob=1)), line, 6) == expected
 
 
@@ -84,11 +91,11 @@ def bars_of(run, **round_fields):
 def test_only_the_tasks_in_the_sum_are_marked_as_used(run):
     cover = {"progress_s": [[1, 2], [3, 4], []], "layer": 1, "responders": [0, 1]}
     assert bars_of(run, **cover, used=[[0], [0, 1], []]) == {
-        State.USED: [(0, 0, 1), (1, 0, 3), (1, 3, 4)],
-        State.NOT_NEEDED: [(0, 1, 2)],
-        State.BEHIND: [(2, 0, 5)],
+        SlotState.USED: [(0, 0, 1), (1, 0, 3), (1, 3, 4)],
+        SlotState.NOT_NEEDED: [(0, 1, 2)],
+        SlotState.BEHIND: [(2, 0, 5)],
     }
-    assert len(bars_of(run, **cover, used=None)[State.USED]) == 4
+    assert len(bars_of(run, **cover, used=None)[SlotState.USED]) == 4
 
 
 def test_pool_shows_who_took_over_a_stragglers_groups_even_as_a_spare(run):
@@ -96,10 +103,10 @@ def test_pool_shows_who_took_over_a_stragglers_groups_even_as_a_spare(run):
     assert bars_of(
         run, layout=Layout("pool", 2, 1), groups=2, own=[2, 1, 0, 0], progress_s=flags, used=used
     ) == {
-        State.USED: [(0, 0, 1), (0, 1, 2), (1, 0, 3)],
-        State.NOT_NEEDED: [(0, 2, 3)],
-        State.TAKEN_OVER: [(0, 3, 4), (2, 0, 4)],
-        State.BEHIND: [(1, 3, 5)],
+        SlotState.USED: [(0, 0, 1), (0, 1, 2), (1, 0, 3)],
+        SlotState.NOT_NEEDED: [(0, 2, 3)],
+        SlotState.TAKEN_OVER: [(0, 3, 4), (2, 0, 4)],
+        SlotState.BEHIND: [(1, 3, 5)],
     }
 
 
