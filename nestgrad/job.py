@@ -20,6 +20,7 @@ from nestcore.queries import custom
 from nestcore.schemes import make_scheme
 from nestcore.schemes.nested import Nested
 from nestgrad.mainnode.cluster import instructions
+from nestgrad.mainnode.cluster.job_spec import JobSpec
 from nestgrad.mainnode.cluster.round import Outcome
 from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.observer import Observer
@@ -65,7 +66,7 @@ class Job:
         self,
         server: Server,
         observers: list[Observer],
-        job: instructions.JobSpec,
+        job: JobSpec,
         settings: Settings,
         read: Read,
     ) -> None:
@@ -176,7 +177,7 @@ def open_job(
         }
         problem = Problem(dataset.features, 0, custom.NAME, options)
         requires = dataset.requires | {f"loss:{custom.NAME}"}
-        job = instructions.JobSpec(
+        job = JobSpec(
             scheme, dataset.chunks, problem, settings.wait_timeout, requires, agreement=options["agreement"]
         )
         with Job(server, observers, job, settings, dataset.read)._opened() as opened:
