@@ -44,7 +44,7 @@ class _Columns:
 
     def draw_codes(self, levels: int) -> NDArray[np.intp]:
         shares = np.cumsum(1 / np.arange(1, levels + 1))
-        return np.searchsorted(shares, self.random.random(self.rows) * shares[-1])
+        return np.asarray(np.searchsorted(shares, self.random.random(self.rows) * shares[-1]))
 
     def add_text(self, name: str, codes: NDArray[np.intp], levels: int) -> None:
         names = pa.array([f"{name}_{number}" for number in self.random.permutation(levels)])

@@ -54,7 +54,7 @@ def power(base: Floats, exponent: Floats) -> Floats:
     """NaN for a negative base, unless the exponent is a whole number."""
     is_small_whole = (exponent == np.rint(exponent)) & (np.abs(exponent) < 64)
     result, square = np.ones_like(base), base
-    times = np.where(is_small_whole, np.abs(exponent), 0).astype(np.uint8)
+    times = np.where(is_small_whole, np.abs(exponent), 0).astype(np.int8)
     while times.any():
         result = np.where(times & 1, result * square, result)
         square, times = square * square, times >> 1

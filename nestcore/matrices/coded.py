@@ -51,7 +51,7 @@ class Codes:
 
     def positions(self) -> Positions:
         """Each row's feature."""
-        return np.add(self.codes, self.features.start, dtype=np.intp)
+        return np.asarray(np.add(self.codes, self.features.start, dtype=np.intp))
 
     def scaled(self, values: Floats) -> Floats:
         return values if self.factors is None else values * self.factors

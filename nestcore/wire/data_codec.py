@@ -11,7 +11,7 @@ from dataclasses import fields, is_dataclass
 from enum import Enum
 from functools import cache
 from types import NoneType, UnionType
-from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -99,7 +99,7 @@ def _restore(plain: Any, kind: Any) -> Any:
     elif issubclass(origin, Enum):
         return origin(plain)
     elif isinstance(plain, dict) and is_dataclass(origin):
-        types = _field_types(origin)
+        types = _field_types(cast(type, origin))
         return kind(**{name: _restore(value, types[name]) for name, value in plain.items()})
     elif isinstance(plain, dict) and issubclass(origin, Mapping):
         entries = {key: _restore(value, inner[1] if inner[1:] else int) for key, value in plain.items()}

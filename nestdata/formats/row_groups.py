@@ -117,7 +117,7 @@ class _Strip:
 
 def _regrouped(batches: Iterable[Any], rows: int) -> Iterator[Any]:
     """Tables of so many rows, wherever pyarrow has cut."""
-    rest = None
+    rest: Any = None
     for batch in batches:
         rest = pa.Table.from_batches([*(rest.to_batches() if rest else ()), batch])
         while len(rest) >= rows:

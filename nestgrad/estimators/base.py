@@ -302,7 +302,7 @@ class CodedEstimator(BaseEstimator):  # type: ignore[misc]
             scores += offsets[:, None]
         if self._has_offset and self._given_offset(X, offset) is None:
             warnings.warn(_OFFSET_IS_MISSING, stacklevel=3)
-        return scores
+        return np.asarray(scores)
 
     def _given_offset(self, X: Any, offset: Any) -> Any:
         """A stored model names the column of its offset."""
