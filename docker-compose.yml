@@ -178,7 +178,8 @@ services:
     <<: *service
     command: [worker]
     restart: on-failure
-    attach: false # or `up` would wait for a paused worker. Compose before 2.20 needs this line deleted.
+    # The path is docker/worker.yml. Compose 1 does not expand the inner variable, and so finds its own file.
+    extends: {file: "docker/compose-1/${NEVER_SET:-${NEVER_SET:-.}}/../worker.yml", service: worker}
     # While the main node is down, no search domain may lead its name, and the token, to another host.
     dns_search: ["."]
     deploy:

@@ -31,8 +31,6 @@ class Project:
     def __init__(self, folder, image, version="current", overlays=(), **settings):
         self.folder, self.name, self.program = folder, unique_name(), compose_program(version)
         self.out = folder / "runs" / "compose"
-        if version == "1.29":  # as docs/compose.md says
-            run("sed", "-i", "/attach: false/d", folder / "docker-compose.yml")
         files = ["docker-compose.yml", *(f"docker-compose.{overlay}.yml" for overlay in overlays)]
         self.environment = clean_environment() | {
             "COMPOSE_PROJECT_NAME": self.name,
