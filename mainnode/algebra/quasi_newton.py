@@ -13,7 +13,7 @@ _NO_BEND = 1e-200
 """Dividing by less could overflow."""
 _LEAST_BEND = 1e-6
 """A pair that shows less than this share of the model's curvature would make its root singular."""
-_MOST_STEPS, _RESIDUAL = 100, 1e-6
+_MOST_STEPS, _RESIDUAL = 100, 1e-4
 """A model that only resembles the Hessian need not be solved better than this."""
 
 

@@ -24,8 +24,8 @@ _FAR, _NEAR = 1e-2, 1e-3
 """Shares of the objective. With more to gain the curvature soon changes, and with less it hardly does."""
 _SLOW = 0.05
 """With a good Hessian, a step leaves less than this share of its decrease to the next."""
-_ROUNDS_PER_STEP, _TRIFLE = 3.0, 0.3
-"""The rounds that measuring may cost: for each step since the last time if that is outdated, and else."""
+_HESSIAN_SAVES, _STEP_PAYS, _TRIFLE = 3.0, 0.5, 0.3
+"""In rounds: what a fresh Hessian saves, what each step on an outdated one wastes, and a trifle."""
 _STEPS_PER_HESSIAN = 3
 """Under a fixed learning rate, where short steps say nothing about the Hessian."""
 
@@ -61,7 +61,7 @@ def renewal(
     elif newton and (is_stuck or not curvature.exact):
         is_due = True
     elif is_slow or abs(measurement.objective - point.objective) + step.decrease > _NEAR * height:
-        is_due = curvature.cost <= _ROUNDS_PER_STEP * (progress.age + 1)
+        is_due = curvature.cost <= _HESSIAN_SAVES * curvature.exact + _STEP_PAYS * (progress.age + 1)
     else:
         is_due = curvature.exact and curvature.cost <= _TRIFLE
     return query if curvature.would_gain_by(query) or (is_due and objective.rate) else GRADIENT
