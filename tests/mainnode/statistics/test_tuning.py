@@ -8,6 +8,7 @@ from sklearn.linear_model import PoissonRegressor
 from sklearn.metrics import mean_poisson_deviance
 
 from nestcore.delays import Faults
+from nestcore.errors import InputError
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
 from nestgrad.mainnode.loading.arrays import load_arrays
@@ -72,3 +73,17 @@ def test_folds_that_ran_out_of_iterations_are_fitted_again_when_there_are_more(f
     resumed = fit(SETTINGS, start=short.position)
     assert not resumed.warnings
     np.testing.assert_allclose(resumed.path.scores, fit(SETTINGS).path.scores, rtol=1e-6)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_class_that_some_fold_cannot_train_on_is_named(classes):
+    labels = (np.arange(90) % (classes - 1)).astype(np.int32)
+    labels[4] = classes - 1
+    settings = Settings(1, 0, Cs=(0.1, 1), folds=3)
+    search = tuning.Search.of(settings, ["no", "yes", "maybe"][-classes:])
+    with (
+        serving(Fleet(1, Faults())) as server,
+        load_arrays(X, labels, classes, server, folds=FOLDS) as dataset,
+        pytest.raises(InputError, match="fold 2 has no row of the class 'maybe'"),
+    ):
+        fit_model(server, dataset, settings, [], search=search)
