@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-MOST_ROUNDS = {"dense": 9, "insurance": None, "clicks": 40, "classes": 60, "wide": 30, "towns": 50}
+MOST_ROUNDS = {"dense": None, "insurance": None, "clicks": 40, "classes": 60, "wide": 30, "towns": 50}
 _PEER = "import sys; from benchmarks.optimum_tables import from_file; from_file(*sys.argv[1:])"
 
 
@@ -34,7 +34,7 @@ def classifier(solver: str, tolerance: float) -> Any:
 
 
 def from_file(solver: str, path: str, tolerance: str) -> None:
-    """In double precision, since in single precision no tolerance gives our objective."""
+    """In double precision, as nestgrad sums."""
     frame, y = read(path)
     classifier(solver, float(tolerance)).fit(frame.to_numpy(float), y)
 
@@ -82,7 +82,7 @@ def gone_on(model: Any, X: Any, y: Any, family: str) -> float:
 def main(names: list[str]) -> None:
     # Only now, since a peer's command imports this module and is timed.
     from benchmarks.harness import verdict
-    from benchmarks.loading import best_s
+    from benchmarks.loading import best_s, time_s
     from benchmarks.loading_peers import OBJECTIVE_GAP, TOLERANCES, loosest
     from benchmarks.tables import TABLES
     from nestdata.model import load_model
@@ -90,8 +90,8 @@ def main(names: list[str]) -> None:
     for name in names or MOST_ROUNDS:
         path, family = TABLES[name].file(), TABLES[name].family
         with tempfile.TemporaryDirectory() as out:
-            command = ["-m", "nestgrad", "train", path, "--family", family, "--out", out, "--overwrite"]
-            ours_s = best_s(command, 3 if name == "classes" else 1)
+            command = [sys.executable, "-m", "nestgrad", "train", path, "--family", family, "--overwrite"]
+            ours_s = (best_s if name == "classes" else time_s)([*command, "--out", out])
             model, summary = load_model(out), json.loads((Path(out) / "summary.json").read_text())
         assert summary["converged"], summary["reason"]
         frame, y = read(path)
@@ -109,7 +109,7 @@ def main(names: list[str]) -> None:
         times_s = []
         for solver in ("newton-cg", "lbfgs"):
             tolerance = loosest(partial(reach, solver, X, y), ours, TOLERANCES[2:])
-            times_s.append(best_s(["-c", _PEER, solver, path, tolerance], 1))
+            times_s.append(time_s([sys.executable, "-c", _PEER, solver, path, tolerance]))
             print(f"  {solver} at tolerance {tolerance:g}: {times_s[-1]:.1f} s")
         verdict("  the fastest solver over nestgrad", min(times_s) / ours_s, at_least=2)
 

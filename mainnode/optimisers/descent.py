@@ -89,7 +89,7 @@ def descend(objective: Objective, settings: Settings, state: State, save: Save) 
 def _adapt_step(now: Descent, z: Floats, gradient: Floats, first: float) -> Descent:
     """Half the inverse of the curvature between the last two gradients, which needs no extra rounds."""
     step = first
-    if now.last_z is not None:
+    if now.last_z is not None and now.last_gradient is not None:
         step = min(_STEP_GROWTH * now.step, _LONGEST_STEP * first)
         moved, turned = np.linalg.norm(z - now.last_z), np.linalg.norm(gradient - now.last_gradient)
         if moved and turned:

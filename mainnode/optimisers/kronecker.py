@@ -66,7 +66,7 @@ class Kronecker(Approximate):
         return lambda slopes: solve(slopes @ self._turn) @ self._turn.T * free
 
     def _by_output(self, free: Mask) -> Solve:
-        return self._gram_solver(free * 1.0, free * self.ridge)
+        return self._gram_solver(free.astype(float), free * self.ridge)
 
     def _gram_solver(self, shares: Floats, ridges: Floats) -> Solve:
         """Divides by the product, scaled on both sides by each coefficient's share, plus its ridge."""

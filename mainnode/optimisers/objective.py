@@ -157,7 +157,7 @@ class Objective:
     def start(self, state: State) -> Floats:
         """The x of a state. One that has not begun gets the best model without features."""
         if state.x is not None:
-            return state.x * self.fitted
+            return np.where(self.fitted, state.x, 0.0)
         if state.descent:  # the first release kept the same vector for every optimiser
             return self.from_standard(state.descent.z)
         x, moments = np.zeros(self.shape), self.rows.moments

@@ -105,7 +105,7 @@ class Quadratic:
 
     def _slopes(self, loss_gradient: Floats, penalty_gradient: Floats) -> Floats:
         penalty_gradient[-1] = 0.0
-        return (loss_gradient * (self._live | self._straight) + self._pulled(penalty_gradient)).ravel()
+        return np.ravel(loss_gradient * (self._live | self._straight) + self._pulled(penalty_gradient))
 
     def solve(self, point: Point, pairs: Sequence[Pair]) -> tuple[Floats, float, float]:
         """The step of x to the model's minimum, the decrease, and what the L1 term may hide beyond that."""
@@ -190,7 +190,7 @@ class Quadratic:
         used = ~self.dead & objective.fitted[:, 0]
         sizes = np.sqrt(np.maximum(np.diag(by_column), 0.0))
         # The penalty counts too: where it makes up for the missing curvature, there is nothing to mend.
-        penalty = np.diag((objective.l2 + self._damping) * objective.penalised[:, 0])
+        penalty = np.diag(np.where(objective.penalised[:, 0], objective.l2 + self._damping, 0.0))
         penalty = self._mixing.transposed_times(self._mixing.transposed_times(penalty).T)
         by_column = (by_column + penalty) * used * used[:, None]
         whitening = whiten(by_column, _WEAK / 10, _ROUNDING * self._terms_of(sizes), first=1)

@@ -54,7 +54,7 @@ class TwoLevel(Kronecker):
         coarse, pools = self._coarse, len(self.objective.rows.moments.level_groups)
 
         def pooled(values: Floats) -> Floats:
-            return np.array([np.bincount(coarse, column) for column in values.T]).T
+            return np.array([np.bincount(coarse, column) for column in values.T], float).T
 
         # The free levels of a pool are taken for a random part of it.
         squares, ridges = self.sums.squares[:, None] * self.classes.diagonal(), self.ridge * free
