@@ -212,3 +212,14 @@ def test_no_process_outlives_an_interrupted_run(tmp_path, table, sent, code):
         assert "Traceback" not in run.communicate()[1]
     assert run.returncode == code
     wait_until(lambda: all(map(is_gone, started)), "every process to end")
+
+
+def test_the_rounds_of_a_table_with_many_levels_are_all_checked(tmp_path):
+    lines = [f"t{row % 3500},{row % 7 / 7},{'abc'[row * row % 11 % 3]}" for row in range(5000)]
+    (tmp_path / "towns.csv").write_text("\n".join(["town,x,label", *lines]))
+    # The second fault never comes, and keeps the run going until the fit ends.
+    scenario = write_scenario(tmp_path, *(f'fault = "reset"\nafter = {after}' for after in (0, 3600)))
+    job = "--categorical=town", "--optimizer=auto", "--workers=2"
+    verdict = chaos(tmp_path / "towns.csv", *job, "--scenario", scenario)
+    assert {"coarse", "diagonal"} <= verdict["rounds"]["by_query"].keys()
+    assert verdict["model"]["converged"]
