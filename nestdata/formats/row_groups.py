@@ -11,7 +11,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 import pyarrow as pa
 
@@ -22,7 +24,7 @@ from nestdata.formats.storage import Handle
 Decoder = Callable[[Any, Sequence[int]], Iterator[Any]]
 """From a stream of the file and some of its fields, their record batches."""
 
-COLUMNS_AT_ONCE = 48
+COLUMNS_AT_ONCE = 16
 MOST_OPEN_COLUMNS = 128
 """A column that is being read holds a page and a dictionary, about 3 MB together. So with more than these,
 each strip is decoded in one go, and waits in a temporary file."""
@@ -60,6 +62,20 @@ class SlicedGroup:
 
 
 class _Spill:
+    """A temporary file for each slice, so that its pages are free for the encoded rows once it is read."""
+
+    def __init__(self, opened: Opened) -> None:
+        self._opened, self._lock = opened, threading.Lock()
+        self._files: WeakValueDictionary[int, _SpillFile] = WeakValueDictionary()
+
+    def write(self, number: int, table: Any) -> Callable[[], Any]:
+        """Returns what reads the table back. The file lasts as long as any such function or table does."""
+        with self._lock:
+            file = self._files[number] = self._files.get(number) or _SpillFile(self._opened)
+        return partial(file.read, *file.write(table))
+
+
+class _SpillFile:
     def __init__(self, opened: Opened) -> None:
         stack = ExitStack()
         weakref.finalize(self, stack.close)
@@ -88,7 +104,7 @@ class _Strip:
         self._slices: Iterator[tuple[int, Any]] = iter(())
         self._next, self._most_kept = 0, usable_threads()
         self._kept: dict[int, Any] = {}
-        """Slices that were decoded ahead of their callers, or where each lies in the spill."""
+        """Slices that were decoded ahead of their callers, or what reads each from the spill."""
 
     def take(self, number: int, handle: Handle) -> Any:
         self._handles[:] = [handle]
@@ -98,7 +114,8 @@ class _Strip:
             except BaseException:
                 self._next = 0  # so that every caller meets the error
                 raise
-        return self._spill.read(*self._kept[number]) if self._spill else self._kept.pop(number)
+        kept = self._kept.pop(number)
+        return kept() if self._spill else kept
 
     def _decode_up_to(self, number: int) -> None:
         if not 0 < self._next <= number:
@@ -106,11 +123,13 @@ class _Strip:
             stream = Handle(handles[0].size, lambda *where: handles[0].read_at(*where), handles[0].path)
             self._slices = enumerate(_regrouped(self._decode(stream.for_arrow(), self._fields), self._rows))
         for at, table in self._slices:
-            self._kept[at], self._next = self._spill.write(table) if self._spill else table, at + 1
+            self._kept[at], self._next = self._spill.write(at, table) if self._spill else table, at + 1
             if not self._spill:
                 self._kept.pop(at - self._most_kept, None)
                 if at == number:
                     break
+        else:
+            self._slices = iter(())  # `enumerate` holds its last slice, and with it the whole strip
         if number not in self._kept:
             raise ValueError("a row group has fewer rows than its footer says")
 

@@ -1,12 +1,17 @@
 """A large row group is read in slices, and gives what it gives whole."""
 
+from contextlib import ExitStack
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from nestdata import limits
 from nestdata.formats import parquet, row_groups
+from nestdata.formats.opened import Opened
 from nestdata.formats.sources import open_source
+from nestdata.formats.storage import Handle, Storage
 from nestdata.options import DataOptions
 from tests.nestdata.reading import load, refusal
 
@@ -69,3 +74,18 @@ def test_a_damaged_column_is_refused(tmp_path, frame):
     content = path.read_bytes()
     path.write_bytes(content[:80_000] + bytes(500) + content[80_500:])
     assert "is not a whole Parquet file" in refusal(tmp_path, path)
+
+
+def test_a_spilled_group_holds_no_decoded_rows_in_memory(tmp_path):
+    def decode(stream, fields):
+        return iter([pa.record_batch([pa.array(range(100_000)) for _ in fields], list(map(str, fields)))])
+
+    handle = Handle(0, lambda *where: b"", None)
+    opened = Opened(handle, "wide", DataOptions(), None, None, None, (), Storage(), tmp_path, ExitStack())
+    group, before = (
+        row_groups.SlicedGroup(opened, range(32), decode, 30_000, spills=True),
+        pa.total_allocated_bytes(),
+    )
+    assert group.take(0, opened.handle).shape == (30_000, 32)
+    assert pa.total_allocated_bytes() - before < 800_000
+    assert group.take(3, opened.handle).column(31)[-1].as_py() == 99_999
