@@ -84,7 +84,8 @@ def finish(folder, text, *further_names):
 
 def published(url):
     objects = ConditionalObjects(url)
-    return {name: objects.get(name)[0] for name in objects.sizes("")}
+    # The server may still list an object for a moment after it was deleted.
+    return {name: found[0] for name in objects.sizes("") if (found := objects.get(name))}
 
 
 def test_a_run_ends_in_the_bucket_and_is_resumed_from_there(url, tmp_path):
