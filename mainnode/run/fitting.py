@@ -60,6 +60,7 @@ class OpenJob:
         self._wrong_before = position.wrong_workers
         if not settings.verifies:
             self.position = replace(position, verified=0.0)
+        self._cause_without_rounds = "the tuning was done before this run was resumed"
         self._unreported: tuple[Outcome, float] | None = None
         nothing = np.zeros((0, 0))
         self._point = Point(nothing, nothing, math.nan, math.nan, math.nan, math.nan, nothing)
@@ -114,7 +115,7 @@ class OpenJob:
             names = joined(list(dict.fromkeys(wrong))[:8], len(set(wrong)))
             warnings.append(f"{names} returned wrong sums, and had to be expelled")
         if self._settings.verify != "off" and position.verified < 1:
-            cause = self._referee.causes or "the tuning was done before this run was resumed"
+            cause = self._referee.causes or self._cause_without_rounds
             cause = cause if self._settings.verifies else "at tolerance 0 no row has a second holder"
             share = f"{math.ceil(1000 * (1 - position.verified) - 1e-9) / 10:g}%"
             warnings.append(f"the final sums over {share} of the rows are not verified: {cause}")
@@ -162,6 +163,7 @@ class OpenJob:
             observer.round_ended(outcome, point, started_at)
 
     def _sum_here(self, theta: Floats, query: Query) -> Floats:
+        self._cause_without_rounds = "the main node summed them itself, as a worker is of an earlier release"
         return self._sums.over(self.dataset.chunks, [Assign(0, theta, query=query)])[0]
 
 

@@ -116,6 +116,8 @@ def run(arguments: list[str] | None = None) -> ExitStatus:
     """Run a command and report its error. SIGTERM leaves all but a worker as SystemExit."""
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its failures reach the user in our own words
     os.environ.update(blas_environment(1))  # idle BLAS threads spin, on cores that the workers need
+    # pyarrow's allocator would hand a block's pages back, and fault them in anew for the next block.
+    os.environ.setdefault("MIMALLOC_PURGE_DELAY", "5000")
     signal.signal(signal.SIGTERM, _exit_at_once)
     invocation = Invocation()
     try:
