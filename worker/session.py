@@ -192,6 +192,7 @@ class Session:
         slice_end = now + SLICE_S
         try:
             if tasks.speculating:
+                # Idle priority does no better, and the batch policy doubles the overhead on a busy machine.
                 os.sched_yield()
             while tasks.wake_at <= now < slice_end:
                 self._post(tasks.step(now))
