@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from nestcore.batch import Floats
+from nestcore.errors import UnsupportedError
 from nestcore.losses.families import needed_abilities
 from nestcore.messages import GRADIENT, Assign, Problem, Query
+from nestcore.queries import needed_for
 from nestcore.schemes import make_scheme
 from nestcore.wording import joined
 
@@ -94,7 +96,12 @@ class OpenJob:
         parameters: Mapping[str, float] | None = None,
     ) -> Floats:
         """One round. Observers are told the latest point of a fit, or else this objective."""
-        answer = self._round(theta, query, parameters)
+        try:
+            answer = self._round(theta, query, parameters)
+        except UnsupportedError:
+            if not needed_for(self.problem, query):
+                raise
+            answer = self._sum_here(theta, query)  # a worker of 183e760 would sum another curvature
         if objective is None:
             self._report(self._point)
         else:

@@ -17,8 +17,9 @@ def test_its_worker_is_refused_a_link_and_its_predict_the_model(services, second
     assert "has format 3" in second_release.run("predict", services.out, table, expect=2).stderr
 
 
+@pytest.mark.parametrize("tuning", [[], ["--C", "0.1,10", "--folds", "2"]], ids=" ".join)
 def test_its_worker_sums_an_exposure_and_only_the_gradients_of_a_loss_that_is_not_convex(
-    services, second_release, tmp_path
+    services, second_release, tmp_path, tuning
 ):
     levels, years = np.arange(90) % 3, 1 + np.arange(90) % 2
     costs = years * 3.0**levels * np.random.default_rng(0).gamma(2, 0.5, 90)
@@ -36,6 +37,7 @@ def test_its_worker_sums_an_exposure_and_only_the_gradients_of_a_loss_that_is_no
         2,
         "--tolerance",
         0,
+        *tuning,
     ]
     nestgrad("train", *job, "--out", tmp_path / "today")
     main = services.start("mainnode", *job, "--listen", f"127.0.0.1:{services.port}", "--out", services.out)
