@@ -229,9 +229,16 @@ class EndlessRun:
 
         return eventually(training, "training to go on")
 
-    def workers(self):
-        state = self.namespace(f"kubectl exec deployment/churn-mainnode -- {STATE}")
-        return [worker for worker in json.loads(state)["workers"] if worker["state"] in ("ready", "spare")]
+    def await_workers(self, count):
+        """A pod that runs may not have joined yet, and one that was told to go may not have left."""
+
+        def joined():
+            state = self.namespace(f"kubectl exec deployment/churn-mainnode -- {STATE}", expect=None) or "{}"
+            workers = [w for w in json.loads(state).get("workers", []) if w["state"] in ("ready", "spare")]
+            pods = {pod["metadata"]["name"] for pod in self.namespace.pods("churn", "worker")}
+            return len(workers) == count and {worker["name"] for worker in workers} == pods and workers
+
+        return eventually(joined, f"{count} workers to join")
 
     def finish(self, job):
         self.namespace(
@@ -259,7 +266,7 @@ def test_a_run_is_watched_grown_evicted_and_changed(namespace):
         )
 
     namespace(add_worker)
-    eventually(lambda: len(run.workers()) == 3, "the third worker")
+    run.await_workers(3)
 
     with namespace.running(commands_in(run.notes, "Follow it")) as followed:
         namespace("kubectl exec deployment/churn-mainnode -- sh -c 'kill 1'", expect=None)
@@ -306,9 +313,9 @@ def evict(namespace, pod):
 def test_a_run_survives_a_drain_and_the_death_of_a_node(own_cluster, namespace):
     run = EndlessRun(namespace, "readBy=workers", "deadNodeSeconds=1", "failureDomain=zone")
     run.await_training()
-    eventually(lambda: len(run.workers()) == 2, "both workers")
+    workers = run.await_workers(2)
     nodes = {pod["metadata"]["name"]: pod["spec"]["nodeName"] for pod in namespace.pods("churn", "worker")}
-    for worker in run.workers():
+    for worker in workers:
         assert worker["zone"] == {"node-1": "zone-a", "node-2": "node-2"}[nodes[worker["name"]]]
 
     def all_ready_on(node):
@@ -325,13 +332,13 @@ def test_a_run_survives_a_drain_and_the_death_of_a_node(own_cluster, namespace):
     finally:
         namespace(uncordon)
     assert all(":" in pod["status"]["podIP"] for pod in pods), "these probes should have used IPv6"
-    assert {worker["zone"] for worker in run.workers()} == {"node-2"}
+    assert {worker["zone"] for worker in run.await_workers(2)} == {"node-2"}
     run.await_training()
 
     own_cluster("kill", "node-2")
     try:
         eventually(lambda: all_ready_on("node-1"), "the pods to leave the dead node")
-        assert {worker["zone"] for worker in run.workers()} == {"zone-a"}
+        assert {worker["zone"] for worker in run.await_workers(2)} == {"zone-a"}
         run.await_training()
     finally:
         own_cluster("boot", "node-2")
