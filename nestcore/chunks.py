@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from nestcore.batch import Batch, Matrix, sparse_view
 from nestcore.errors import ProtocolError
-from nestcore.losses.kernel import blocks_of
+from nestcore.losses.kernel import BLOCK_BYTES, blocks_of
 from nestcore.matrices.coded import CodedMatrix, Codes, code_type
 from nestcore.messages import Chunk
 
@@ -36,6 +36,8 @@ _EXTRAS = {"weights": (1, "<f8"), "offsets": (2, "<f8"), "folds": (4, "<i4"), "c
 """Each optional array, its flag and its type. The first release knows only the weights."""
 _TALL = 128
 """From this many rows a block is stored by columns, which BLAS streams from memory a fifth faster."""
+_WIDEST_BY_COLUMNS = BLOCK_BYTES // 8 // _TALL
+"""With more columns, no block of the kernel is that tall."""
 _LONG_COLUMN = 512
 _CACHED_VALUES = 2**15
 
@@ -80,26 +82,33 @@ def by_chunk(chunks: Sequence[Chunk], batches: Sequence[Batch]) -> list[tuple[Ch
 def segments_of(batch: Batch, classes: int) -> Iterator[Batch]:
     """The batch, cut and laid out as it is stored.
 
-    The kernel cuts its own blocks as views. That costs nothing if they are sparse or their columns are long,
-    and then the batch stays whole, which saves a copy and many small calls.
+    The kernel cuts its own blocks as views. That costs nothing if they are sparse, stored by rows, or their
+    columns are long, and then the batch stays whole, which saves many small calls.
     """
     blocks = blocks_of(batch, classes)
     if (first := next(blocks, None)) is not None:
-        stays_whole = batch.is_sparse or first.rows >= _LONG_COLUMN
+        is_wide = isinstance(batch.features, np.ndarray) and batch.features.shape[1] > _WIDEST_BY_COLUMNS
+        stays_whole = batch.is_sparse or is_wide or first.rows >= _LONG_COLUMN
         yield from map(contiguous, [batch] if stays_whole else [first, *blocks])
+
+
+def _is_by_columns(matrix: NDArray[Any]) -> bool:
+    return len(matrix) >= _TALL and matrix.shape[1] <= _WIDEST_BY_COLUMNS
 
 
 def contiguous(batch: Batch) -> Batch:
     """Dense features as float64 in the layout of a segment, copied only if they are not."""
     if not isinstance(matrix := batch.features, np.ndarray):
         return batch
-    is_tall = batch.rows >= _TALL
-    if matrix.dtype == np.float64 and (matrix.flags.f_contiguous if is_tall else matrix.flags.c_contiguous):
+    order: Any = "F" if _is_by_columns(matrix) else "C"
+    if matrix.dtype == np.float64 and matrix.flags[order]:
         return batch
-    features = np.empty(matrix.shape, order="F") if is_tall else np.empty(matrix.shape)
-    step = max(1, _CACHED_VALUES // max(1, matrix.shape[1])) if matrix.flags.c_contiguous else batch.rows
-    for start in range(0, batch.rows, step):  # transposing is several times faster within the cache
-        features[start : start + step] = matrix[start : start + step]
+    features = np.empty(matrix.shape, order=order)
+    # Transposing is several times faster within the cache.
+    source, target = (matrix, features) if matrix.flags.c_contiguous else (matrix.T, features.T)
+    step = max(1, _CACHED_VALUES // max(1, source.shape[1]))
+    for start in range(0, len(source), step):
+        target[start : start + step] = source[start : start + step]
     return replace(batch, features=features)
 
 
@@ -120,8 +129,8 @@ def segment_buffers(segment: Batch, classes: int) -> Buffers:
 def _laid_out(features: Matrix) -> tuple[int, list[tuple[Any, Any]]]:
     """The layout, and the arrays with their types."""
     if isinstance(features, np.ndarray):
-        is_tall = len(features) >= _TALL
-        return _BY_COLUMNS if is_tall else _BY_ROWS, [(features.T if is_tall else features, "<f8")]
+        by_columns = _is_by_columns(features)
+        return _BY_COLUMNS if by_columns else _BY_ROWS, [(features.T if by_columns else features, "<f8")]
     if not isinstance(features, CodedMatrix):
         return len(features.data), [
             (features.data, "<f8"),

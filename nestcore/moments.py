@@ -10,8 +10,9 @@ from nestcore.batch import Batch, Floats
 from nestcore.errors import ProtocolError
 from nestcore.matrices import CodedMatrix, Codes
 
-_PIECE_NUMBERS = 80 * 1024
-"""A dense batch is crossed four times, so it is taken in pieces that stay in the processor's cache."""
+_PIECE_NUMBERS = 2**20
+"""A dense batch is crossed four times, so it is taken in pieces that stay in the processor's last cache. On
+smaller ones, threads would mostly wait for the interpreter."""
 _MOST_CANCELLED = 16
 """Where the mean makes up more of the squares, as in a timestamp, it is taken out of each value first."""
 _SCALARS = 10

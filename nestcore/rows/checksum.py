@@ -16,7 +16,7 @@ from nestcore.matrices import CodedMatrix
 
 Hashes: TypeAlias = NDArray[np.uint64]
 
-_CACHED_VALUES = 2**17
+_CACHED_VALUES = 2**20
 
 
 def row_hashes(batch: Batch, first_row: int) -> Hashes:

@@ -3,7 +3,15 @@ import pytest
 from scipy import sparse
 
 from nestcore.batch import Batch
-from nestcore.chunks import by_chunk, chunk_edges, decode_chunk, encode_segments, rows_between
+from nestcore.chunks import (
+    by_chunk,
+    chunk_edges,
+    decode_chunk,
+    encode_segments,
+    rows_between,
+    segment_buffers,
+    segments_of,
+)
 from nestcore.errors import ProtocolError
 from nestcore.messages import Chunk
 from nestcore.wire.data_codec import pack, unpack
@@ -69,3 +77,12 @@ def test_a_unpacked_carries_arrays_and_nothing_that_runs():
     for damaged in (b"", pack({"x": X})[:-1], pack({"x": X}).replace(b"<f8", b"|O8")):
         with pytest.raises(ProtocolError):
             unpack(damaged)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_wide_batch_is_stored_whole_by_rows_so_that_the_kernels_blocks_are_contiguous(order):
+    wide = np.random.default_rng(0).random((300, 1000)).copy(order)
+    (segment,) = segments_of(Batch(wide, np.zeros(300, np.int32)), 2)
+    (stored,) = decode_chunk(np.frombuffer(b"".join(segment_buffers(segment, 2)), np.uint8), 1000, 2)
+    assert stored.features.flags.c_contiguous
+    assert np.array_equal(stored.features, wide)
