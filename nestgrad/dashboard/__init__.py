@@ -3,16 +3,16 @@
 import contextlib
 import logging
 from collections.abc import Iterator
-from importlib import resources
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from nestcore.probes import Page, serving_probes
 from nestcore.wire.access import Address
 from nestgrad.dashboard.batching import Batching
-from nestgrad.dashboard.state import RunState
 from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.serving.server import Server
 from nestgrad.mainnode.settings import Settings
+
+if TYPE_CHECKING:
+    from nestgrad.dashboard.state import RunState
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,10 @@ class Watch:
     """What a command tells the page. Without `--http` it has no observers and does nothing."""
 
     def __init__(
-        self, address: Address | None = None, state: RunState | None = None, batching: Batching | None = None
+        self,
+        address: Address | None = None,
+        state: "RunState | None" = None,
+        batching: Batching | None = None,
     ) -> None:
         self.address, self._state = address, state
         self._batching = batching or Batching()
@@ -54,6 +57,10 @@ def watching(http: str | None, server: Server, settings: Settings, data: str) ->
     if not http:
         yield Watch()
         return
+    from importlib import resources
+
+    from nestcore.probes import Page, serving_probes
+    from nestgrad.dashboard.state import RunState
     from nestgrad.mainnode.serving.metrics import Metrics
 
     state, metrics = RunState(server, settings, data), Metrics(server, settings)
