@@ -49,9 +49,10 @@ class TickCounts(Block):
             )
             remarks.doubted.setdefault(doubt, part.source)
 
-    def numbers(self, positions: Sequence[int], out: Floats) -> list[int]:
+    def numbers(self, positions: Sequence[int]) -> tuple[Floats, list[int]]:
         timed = (index for index, at in enumerate(positions) if at in self._durations)
-        return sorted({*self._block.numbers(positions, out), *timed})
+        numbers, unread = self._block.numbers(positions)
+        return numbers, sorted({*unread, *timed})
 
     def cells(self, position: int) -> Cells:
         cells = self._block.cells(position)

@@ -26,8 +26,8 @@ _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
 
 def read_keys(part: Part, block: Block, position: int, flag: str) -> Keys:
-    numbers = np.empty((block.rows, 1), order="F")
-    if not block.numbers([position], numbers) and ((np.abs(numbers) < 1e15) & (numbers % 1 == 0)).all():
+    numbers, unread = block.numbers([position])
+    if not unread and ((np.abs(numbers) < 1e15) & (numbers % 1 == 0)).all():
         return numbers[:, 0].astype(np.int64)
     cells = block.cells(position)
     if absent := [code for code, text in enumerate(cells.texts) if text in ("", "NA", "NaN", "nan")]:

@@ -124,14 +124,14 @@ class ColumnReader:
         """For each text column, the number of codes that its rows so far are among."""
         return [text.code_count for text in self._texts.values()]
 
-    def read(self, block: Block, out: Floats | None = None) -> tuple[Floats, NDArray[np.int32]]:
+    def read(self, block: Block) -> tuple[Floats, NDArray[np.int32]]:
         """The numeric columns, with NaN for gaps and words; and the text columns as this reader's codes."""
         self._rows += block.rows
-        return self._numbers(block, out), self._codes(block)
+        return self._numbers(block), self._codes(block)
 
-    def _numbers(self, block: Block, out: Floats | None) -> Floats:
+    def _numbers(self, block: Block) -> Floats:
         positions = [self.positions[at] for at in self._kinds.numeric]
-        numbers, spelled = read_numbers(self._part, block, positions, self._missing, out)
+        numbers, spelled = read_numbers(self._part, block, positions, self._missing)
         for index, found in spelled.items():
             if oddities := _oddities(found, self._missing):
                 self._oddities.setdefault(self._kinds.numeric[index], Counter()).update(oddities)

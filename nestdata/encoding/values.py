@@ -40,12 +40,11 @@ def cell_place(part: Part, block: Block, row: int, position: int) -> str:
 
 
 def read_numbers(
-    part: Part, block: Block, positions: Sequence[int], missing: Collection[str], out: Floats | None = None
+    part: Part, block: Block, positions: Sequence[int], missing: Collection[str]
 ) -> tuple[Floats, dict[int, Spelled]]:
     """The columns as a matrix with NaN for missing values and words, and its columns that were spelled."""
-    numbers = np.empty((block.rows, len(positions)), order="F") if out is None else out
-    spelled = {}
-    for index in sorted(block.numbers(positions, numbers)):
+    (numbers, unread), spelled = block.numbers(positions), {}
+    for index in sorted(unread):
         found = spelled[index] = Spelled(positions[index], block.cells(positions[index]), [], {})
         values = []
         for code, text in enumerate(found.cells.texts):

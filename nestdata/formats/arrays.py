@@ -47,17 +47,18 @@ class _ArrayBlock(Block):
         width = self._matrix.shape[1]
         return self._matrix[:, position] if position < width else self._extra[position - width].reshape(-1)
 
-    def numbers(self, positions: Sequence[int], out: Floats) -> list[int]:
+    def numbers(self, positions: Sequence[int]) -> tuple[Floats, list[int]]:
+        out = self.blank(len(positions))
         if self._matrix.dtype.kind in NUMERIC_KINDS and max(positions, default=0) < self._matrix.shape[1]:
             out[:] = self._matrix.take(positions, axis=1)
-            return []
+            return out, []
         unread = []
         for index, position in enumerate(positions):
             if (column := self._column(position)).dtype.kind in NUMERIC_KINDS:
                 out[:, index] = column
             else:
                 unread.append(index)
-        return unread
+        return out, unread
 
     def cells(self, position: int) -> Cells:
         distinct, codes = np.unique(self._column(position), return_inverse=True)

@@ -1,6 +1,7 @@
 """A block over Arrow columns, for every format that pyarrow parses."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,17 @@ from nestdata.formats.blocks import Block, Cells
 from nestdata.spelling import MISSING_NUMBERS, tidy
 
 _FLOAT = pa.float64()
-_CELLS_PER_CALL = 2**14
+_TENSOR_TYPES = (_FLOAT, pa.float32(), pa.int64(), pa.int32())
 _MISSING = strings(sorted(MISSING_NUMBERS))
 
 
 def floats_of(array: Any) -> Floats:
     values = values_of(array if array.type == _FLOAT else array.cast(_FLOAT, safe=False), np.float64)
     return np.where(flags_of(array.is_null()), np.nan, values) if array.null_count else values
+
+
+def _as_tensor(batch: Any) -> Floats:
+    return np.asarray(batch.to_tensor(null_to_nan=True, row_major=False).to_numpy())
 
 
 def indices_of(column: Any) -> NDArray[np.int64]:
@@ -49,32 +54,38 @@ def _has_leading_zero(column: Any) -> bool:
 
 
 class ArrowBlock(Block):
-    def __init__(self, columns: Sequence[Any], decimal: str | None) -> None:
-        self.rows = len(columns[0])
-        self._columns = columns
+    def __init__(self, batch: Any, decimal: str | None) -> None:
+        self.rows = batch.num_rows
+        self._batch = batch
         self._decimal = decimal
 
-    def numbers(self, positions: Sequence[int], out: Floats) -> list[int]:
-        unread = []
-        # The columns of a wide table are short, and are converted several to a call.
-        step = max(1, _CELLS_PER_CALL // self.rows)
-        for start in range(0, len(positions), step):
-            columns = [self._columns[position] for position in positions[start : start + step]]
-            alike = len(columns) > 1 and all(column.type == columns[0].type for column in columns)
-            alike = alike and (is_number(columns[0].type) or columns[0].type == pa.string())
-            if alike and (values := self._as_numbers(pa.concat_arrays(columns))) is not None:
-                out[:, start : start + step] = values.reshape(-1, self.rows).T
+    def numbers(self, positions: Sequence[int]) -> tuple[Floats, list[int]]:
+        # A wide table has many short columns, so neighbours of one type are converted in one call.
+        kinds = (batch := self._batch.select(positions)).schema.types
+        if {kind.id for kind in kinds} == {_FLOAT.id}:
+            return _as_tensor(batch), []
+        out, unread, run = self.blank(len(positions)), [], range(0)
+        for kind, alike in groupby(kinds):
+            run = range(run.stop, run.stop + len(list(alike)))
+            if len(run) > 1 and (values := self._as_matrix(batch.select(run), kind)) is not None:
+                out[:, run.start : run.stop] = values
                 continue
-            for index, column in enumerate(columns, start):
-                if (values := self._as_numbers(column)) is None:
+            for index in run:
+                if (values := self._as_numbers(batch.column(index))) is None:
                     unread.append(index)
                 else:
                     out[:, index] = values
-        return unread
+        return out, unread
+
+    def _as_matrix(self, batch: Any, kind: Any) -> Floats | None:
+        if kind in _TENSOR_TYPES:
+            return _as_tensor(batch)
+        if not (is_number(kind) or kind == pa.string()):
+            return None
+        values = self._as_numbers(pa.concat_arrays(batch.columns))
+        return None if values is None else values.reshape(-1, self.rows).T
 
     def _as_numbers(self, column: Any) -> Floats | None:
-        if column.type == _FLOAT:
-            return floats_of(column)
         kind = (column := plain(column)).type
         if is_text(kind):
             # Views may share one long text, which would be copied for each of them.
@@ -110,7 +121,7 @@ class ArrowBlock(Block):
         return values
 
     def cells(self, position: int) -> Cells:
-        return arrow_cells(self._columns[position])
+        return arrow_cells(self._batch.column(position))
 
 
 def arrow_cells(column: Any) -> Cells:

@@ -33,3 +33,8 @@ def array_of(values: NDArray[Any], kind: Any, nulls_of: Any = None) -> Any:
     has_nulls = nulls_of is not None and nulls_of.null_count
     valid = pa.py_buffer(np.packbits(flags_of(nulls_of.is_valid()), bitorder="little")) if has_nulls else None
     return pa.Array.from_buffers(kind, len(values), [valid, pa.py_buffer(values)])
+
+
+def batch_of(columns: Sequence[Any]) -> Any:
+    """A record batch whose columns are known by their positions."""
+    return pa.RecordBatch.from_arrays(columns, [""] * len(columns))

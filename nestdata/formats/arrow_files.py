@@ -68,13 +68,12 @@ class ArrowPart(TablePart):
                 held = stored, unpacked
         yield from batches  # there is none, unless pyarrow has a fault to report
 
-    def batches(self) -> Iterator[list[Any]]:
+    def batches(self) -> Iterator[Any]:
         with self._reader() as (_, batches):
             for batch in batches:
-                columns = [batch.column(at) for at in self.decoded]
-                for column in columns:
-                    column.validate(full=True)  # the reader trusts the offsets in the file
-                yield self.with_nulls(columns, batch.num_rows)
+                for at in self.decoded:
+                    batch.column(at).validate(full=True)  # the reader trusts the offsets in the file
+                yield self.with_nulls(batch.select(self.decoded))
 
 
 open_part = ArrowPart

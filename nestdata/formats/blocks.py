@@ -66,9 +66,12 @@ class Block(ABC):
     sparse: Matrix = None
     """For an indexed part: the features, with the indices as the file has them."""
 
-    @abstractmethod
-    def numbers(self, positions: Sequence[int], out: Floats) -> list[int]:
-        """Writes these columns into `out`, NaN where empty. Returns its columns that need `cells` instead."""
+    def numbers(self, positions: Sequence[int]) -> tuple[Floats, list[int]]:
+        """These columns as a new matrix, with NaN where empty, and its columns that need `cells` instead."""
+        return self.blank(len(positions)), list(range(len(positions)))
+
+    def blank(self, columns: int) -> Floats:
+        return np.empty((self.rows, columns), order="F")
 
     @abstractmethod
     def cells(self, position: int) -> Cells: ...

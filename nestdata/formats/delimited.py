@@ -89,23 +89,24 @@ class DelimitedPart(Part):
         if self.is_empty:
             return
         for lines in self._whole_records():
-            columns = self._parse_typed(lines)
+            batch = self._parse_typed(lines)
             # A column of numbers without a gap shows that no row is blank, which saves a search.
-            if not columns or all(columns[at].null_count for at in self.typed):
+            if not batch or all(batch.column(at).null_count for at in self.typed):
                 data, blanks = self._patterns.blank_line.subn(b"\n", b"\n" + lines.data)
                 self._blank_rows += blanks
-                if blanks or not columns:
+                if blanks or not batch:
                     lines = lines.holding(data[1:])
-                    if not (columns := self._parse_typed(lines)):
+                    if not (batch := self._parse_typed(lines)):
                         self.typed = set()
-                        columns = self.parse_text(lines)
-            if columns:
-                yield _DelimitedBlock(self, lines, columns)
+                        batch = self.parse_text(lines)
+            if batch:
+                yield _DelimitedBlock(self, lines, batch)
         self.notes += self._opened.text.notes
         if self._blank_rows:
             self.notes.append(f"skipped {counted(self._blank_rows, 'row')} without any value")
 
-    def _parse(self, lines: Lines, typed: set[int]) -> list[Any]:
+    def _parse(self, lines: Lines, typed: set[int]) -> Any:
+        """A record batch, or None if there are no rows."""
         layout, keys = self.layout, [str(position) for position in range(len(self.names))]
         # Steps that fit the processor's cache are a fifth faster. A record must not be longer than one.
         step, has_quotes = _CACHED_BYTES, self._has_quotes(lines.data)
@@ -130,16 +131,16 @@ class DelimitedPart(Part):
                 quoted_strings_can_be_null=False,
             ),
         )
-        return list(table.combine_chunks().to_batches()[0].columns) if table.num_rows else []
+        return table.combine_chunks().to_batches()[0] if table.num_rows else None
 
-    def _parse_typed(self, lines: Lines) -> list[Any]:
-        """Nothing if a typed column holds more than plain numbers."""
+    def _parse_typed(self, lines: Lines) -> Any:
+        """None if a typed column holds more than plain numbers."""
         try:
-            return self._parse(lines, self.typed) if self.typed else []
+            return self._parse(lines, self.typed) if self.typed else None
         except pa.ArrowInvalid:
-            return []
+            return None
 
-    def parse_text(self, lines: Lines) -> list[Any]:
+    def parse_text(self, lines: Lines) -> Any:
         try:
             return self._parse(lines, set())
         except pa.ArrowInvalid as error:
@@ -231,8 +232,8 @@ class DelimitedPart(Part):
 
 
 class _DelimitedBlock(ArrowBlock):
-    def __init__(self, part: DelimitedPart, lines: Lines, columns: list[Any]) -> None:
-        super().__init__(columns, part.decimal)
+    def __init__(self, part: DelimitedPart, lines: Lines, batch: Any) -> None:
+        super().__init__(batch, part.decimal)
         self._part = part
         self._lines = lines
 
@@ -243,9 +244,9 @@ class _DelimitedBlock(ArrowBlock):
     def cells(self, position: int) -> Cells:
         part = self._part
         part.typed.discard(position)
-        if self._columns[position].type != pa.string():  # its spelling is wanted after all
-            self._columns = part.parse_text(self._lines)
-        if self._columns[position].null_count:
+        if self._batch.column(position).type != pa.string():  # its spelling is wanted after all
+            self._batch = part.parse_text(self._lines)
+        if self._batch.column(position).null_count:
             part.null_words.update(
                 word for word in part.layout.null_words if word.encode() in self._lines.data
             )

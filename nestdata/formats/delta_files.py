@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from nestcore.errors import InputError
 from nestcore.wording import quoted
 from nestdata.formats import vectors
-from nestdata.formats.arrow_buffers import array_of, flags_of, strings
+from nestdata.formats.arrow_buffers import array_of, batch_of, flags_of, strings
 from nestdata.formats.arrow_types import is_readable, is_text
 from nestdata.formats.blocks import Cut
 from nestdata.formats.opened import Opened
@@ -90,24 +90,24 @@ class DeltaPart(TablePart):
             for cut in self._file.cuts()
         ]
 
-    def first_batches(self) -> Iterator[list[Any]]:
+    def first_batches(self) -> Iterator[Any]:
         return self._current(self._file.first_batches(), 0)
 
-    def batches(self) -> Iterator[list[Any]]:
+    def batches(self) -> Iterator[Any]:
         return self._current(self._file.batches(), self._start)
 
-    def _current(self, batches: Iterator[list[Any]], start: int) -> Iterator[list[Any]]:
+    def _current(self, batches: Iterator[Any], start: int) -> Iterator[Any]:
         for stored in batches:
-            rows = len(stored[0])
+            rows = stored.num_rows
             columns = [
-                self._column(field, None if at is None else stored[at], rows)
+                self._column(field, None if at is None else stored.column(at), rows)
                 for field, at in zip(self.schema, self._positions, strict=True)
             ]
             if len(deleted := self._deleted_among(start, rows)):
                 kept = array_of(np.delete(np.arange(rows, dtype=np.int32), deleted), pa.int32())
                 columns = [column.take(kept) for column in columns]
             start += rows
-            yield columns
+            yield batch_of(columns)
 
     def _column(self, field: Any, stored: Any, rows: int) -> Any:
         if field.name in self._partition:  # even where the file has a column of that name

@@ -27,9 +27,8 @@ class FramePart(TablePart):
         if self.indexed:
             raise InputError(f"X is a {self.kind}, which is too long for columns; give a sparse matrix")
 
-    def batches(self) -> Iterator[list[Any]]:
-        for batch in self._batches():
-            yield self.with_nulls([batch.column(at) for at in self.decoded], batch.num_rows)
+    def batches(self) -> Iterator[Any]:
+        return (self.with_nulls(batch.select(self.decoded)) for batch in self._batches())
 
     def column(self, field: int) -> NDArray[Any]:
         """As the frame's own library would give it to NumPy."""

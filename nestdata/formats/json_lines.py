@@ -98,8 +98,8 @@ class _JsonBlock(Block):
         key = self._part.keys[position]
         return [row.get(key) for _, row in self._rows]
 
-    def numbers(self, positions: Sequence[int], out: Floats) -> list[int]:
-        unread = []
+    def numbers(self, positions: Sequence[int]) -> tuple[Floats, list[int]]:
+        out, unread = self.blank(len(positions)), []
         for index, position in enumerate(positions):
             values = self._column(position)
             try:
@@ -109,7 +109,7 @@ class _JsonBlock(Block):
             except OverflowError:
                 pass
             unread.append(index)
-        return unread
+        return out, unread
 
     def cells(self, position: int) -> Cells:
         values = self._column(position)

@@ -1,7 +1,7 @@
 """LIBSVM files. Each index:value is put on a line of its own, which pyarrow then parses as a table."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -170,9 +170,6 @@ class _LibsvmBlock(Block):
             values += its_values
             counts.append(len(its_values))
         return np.array(indices, np.int32), np.array(values, np.float64), np.array(counts)
-
-    def numbers(self, positions: Sequence[int], out: Floats) -> list[int]:
-        return list(range(len(positions)))
 
     def cells(self, position: int) -> Cells:
         words = arrow_cells(self._labels)

@@ -17,6 +17,7 @@ import pyarrow.parquet
 from nestcore.errors import InputError
 from nestcore.wording import quoted
 from nestdata import limits
+from nestdata.formats.arrow_buffers import batch_of
 from nestdata.formats.arrow_types import from_parquet_intervals, is_number, is_text
 from nestdata.formats.blocks import Cut, check_unpacked, check_width
 from nestdata.formats.opened import Opened
@@ -95,11 +96,11 @@ class ParquetPart(TablePart):
     def _stored(self, fields: Sequence[int]) -> list[int]:
         return [column for at in fields for column in self._columns[at]]
 
-    def _batch(self, decoded: Sequence[Any], rows: int) -> list[Any]:
-        columns = self.with_nulls(decoded, rows)
+    def _batch(self, decoded: Any) -> Any:
+        batch = self.with_nulls(decoded)
         for at in self._intervals.intersection(self.decoded):
-            columns[at] = from_parquet_intervals(columns[at])
-        return columns
+            batch = batch.set_column(at, "", from_parquet_intervals(batch.column(at)))
+        return batch
 
     @contextmanager
     def _whole(self) -> Iterator[None]:
@@ -160,12 +161,12 @@ class ParquetPart(TablePart):
         blocks = min(fitting, most_bytes // max(8 * len(self.names), size // rows)) // step
         return {"slices": {"rows": rows, "block_rows": step, "most_blocks": blocks}} if blocks else {}
 
-    def first_batches(self) -> Iterator[list[Any]]:
+    def first_batches(self) -> Iterator[Any]:
         with self._whole():
             for group in range(self._metadata.num_row_groups):
                 yield from self._side_by_side([group], min(1024, self._rows_that_fit([group])))
 
-    def batches(self) -> Iterator[list[Any]]:
+    def batches(self) -> Iterator[Any]:
         cut = self._opened.cut or {}
         with self._whole():
             for groups, size, rows in self._runs():
@@ -176,7 +177,7 @@ class ParquetPart(TablePart):
                 if size <= ROW_GROUP_BYTES:
                     self._opened.handle.prefetch(self._span(groups[0])[0], self._span(groups[-1])[1])
                 if by_column:
-                    yield self._batch(self._by_column(groups), rows)
+                    yield self._batch(self._by_column(groups))
                 elif self._spills(size):
                     sliced = self._sliced(groups, several := step * min(8, fitting // step))
                     for number in range(-(-rows // several)):
@@ -187,7 +188,7 @@ class ParquetPart(TablePart):
     def _pace(self, groups: list[int], size: int, rows: int) -> tuple[int, int, bool]:
         """The rows of a block, the most that may be decoded at once, and whether all may be."""
         width, fitting = len(self.decoded), self._rows_that_fit(groups)
-        is_flat = not any(self.schema.field(at).type.num_fields for at in self.decoded)
+        is_flat = width and not any(self.schema.field(at).type.num_fields for at in self.decoded)
         if is_flat and fitting >= rows >= _LONG_COLUMN and max(size, 8 * rows * width) <= _HELD_BYTES:
             return block_rows(len(self.names)), fitting, True
         return min(fitting, block_rows(width, size // max(1, rows))), fitting, False
@@ -223,18 +224,21 @@ class ParquetPart(TablePart):
             )
         return int(most)
 
-    def _side_by_side(self, groups: list[int], rows: int) -> Iterator[list[Any]]:
+    def _side_by_side(self, groups: list[int], rows: int) -> Iterator[Any]:
         file = self._reading(groups)(self._stream).reader
-        for batch in file.iter_batches(rows, groups, self._stored(self.decoded), use_threads=False):
-            yield self._batch(batch.columns, batch.num_rows)
+        return map(
+            self._batch, file.iter_batches(rows, groups, self._stored(self.decoded), use_threads=False)
+        )
 
-    def _by_column(self, groups: list[int]) -> list[Any]:
+    def _by_column(self, groups: list[int]) -> Any:
         """Twice as fast as all columns side by side, whose pages push each other out of the cache."""
         file = self._reading(groups, is_buffered=False)(self._stream).reader
         columns = (
             file.read_row_groups(groups, self._stored([at]), use_threads=False)[0] for at in self.decoded
         )
-        return [each.chunk(0) if each.num_chunks == 1 else each.combine_chunks() for each in columns]
+        return batch_of(
+            [each.chunk(0) if each.num_chunks == 1 else each.combine_chunks() for each in columns]
+        )
 
     def _runs(self) -> Iterator[tuple[list[int], int, int]]:
         """Row groups with their bytes and rows. Small ones go together, lest each be a block of its own."""
@@ -247,7 +251,7 @@ class ParquetPart(TablePart):
                 yield groups, size, rows
                 groups, size, rows = [], 0, 0
 
-    def _slice(self, cut: Cut, group: int, step: int) -> Iterator[list[Any]]:
+    def _slice(self, cut: Cut, group: int, step: int) -> Iterator[Any]:
         """Other pieces that are opened through the same storage have the other slices."""
         key, rows = (self._opened.source, cut["version"], group), cut["slice_rows"]
         with _SHARING:
@@ -279,8 +283,8 @@ class ParquetPart(TablePart):
     def _spills(self, size: int) -> bool:
         return size > ROW_GROUP_BYTES and len(self.decoded) > MOST_OPEN_COLUMNS
 
-    def _batches_of(self, table: Any, step: int) -> Iterator[list[Any]]:
-        return (self._batch(batch.columns, batch.num_rows) for batch in table.to_batches(step))
+    def _batches_of(self, table: Any, step: int) -> Iterator[Any]:
+        return map(self._batch, table.to_batches(step))
 
 
 open_part = ParquetPart

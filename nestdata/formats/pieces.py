@@ -141,15 +141,15 @@ class _PartitionBlock(Block):
     def dictionary(self, position: int) -> Dictionary | None:
         return None if position in self._values else self._block.dictionary(position)
 
-    def numbers(self, positions: Sequence[int], out: Floats) -> list[int]:
+    def numbers(self, positions: Sequence[int]) -> tuple[Floats, list[int]]:
         added = [index for index, position in enumerate(positions) if position in self._values]
         stored = [index for index, position in enumerate(positions) if position not in self._values]
-        if stored == list(range(len(stored))):
-            return self._block.numbers(positions[: len(stored)], out[:, : len(stored)]) + added
-        values = np.empty((self.rows, len(stored)), order="F")
-        unread = self._block.numbers([positions[index] for index in stored], values)
+        values, unread = self._block.numbers([positions[index] for index in stored])
+        if not added:
+            return values, unread
+        out = self.blank(len(positions))
         out[:, stored] = values
-        return [stored[index] for index in unread] + added
+        return out, [stored[index] for index in unread] + added
 
     def cells(self, position: int) -> Cells:
         if position in self._values:

@@ -14,6 +14,7 @@ from nestcore.wording import quoted
 from nestdata import limits
 from nestdata.formats import vectors
 from nestdata.formats.arrow_block import ArrowBlock, arrow_cells, indices_of, with_indices
+from nestdata.formats.arrow_buffers import batch_of
 from nestdata.formats.arrow_types import ValuesError, first_row_past, has_levels, is_duration, is_readable
 from nestdata.formats.blocks import (
     Block,
@@ -93,17 +94,19 @@ class TablePart(Part):
         self.durations, self.ordered = set(durations), set(ordered)
 
     @abstractmethod
-    def batches(self) -> Iterator[list[Any]]:
-        """The columns of some rows at a time."""
+    def batches(self) -> Iterator[Any]:
+        """Record batches, with a column for each field."""
 
-    def first_batches(self) -> Iterator[list[Any]]:
+    def first_batches(self) -> Iterator[Any]:
         """From the start of the file, even if this part is a later cut of it."""
         return self.batches()
 
-    def with_nulls(self, decoded: Sequence[Any], rows: int) -> list[Any]:
-        """A batch, from the columns of `self.decoded`."""
-        columns, nulls = dict(zip(self.decoded, decoded, strict=True)), pa.nulls(rows)
-        return [columns.get(at, nulls) for at in range(len(self._fields))]
+    def with_nulls(self, decoded: Any) -> Any:
+        """From a record batch of the fields `self.decoded`."""
+        if len(self.decoded) == len(self._fields):
+            return decoded
+        columns, nulls = dict(zip(self.decoded, decoded.columns, strict=True)), pa.nulls(decoded.num_rows)
+        return batch_of([columns.get(at, nulls) for at in range(len(self._fields))])
 
     def stored_row(self, row: int) -> int:
         """The number of a row in the file, which may have others that do not count."""
@@ -115,29 +118,26 @@ class TablePart(Part):
         wanted = {at: name for at, name in names.items() if folded(name) not in dropped}
         if not wanted:
             return {}
-        columns = next((columns for columns in self.first_batches() if len(columns[0])), None)
-        if columns is None:
+        if (batch := next(filter(len, self.first_batches()), None)) is None:
             return None
-        sizes = {at: vectors.size_of(columns[at], self.source, name) for at, name in wanted.items()}
+        sizes = {at: vectors.size_of(batch.column(at), self.source, name) for at, name in wanted.items()}
         # Only one can be the sparse matrix. The choice ignores --drop, which `predict` does not know.
         usual = [at for at, name in names.items() if name == "features" or len(names) == 1]
         return {at: size for at, size in sizes.items() if size <= vectors.MOST_AS_COLUMNS or at in usual[:1]}
 
     def sample(self) -> Block | None:
         """The schema has said it all, and a first block can take much decoding."""
-        return _TableBlock(self, [pa.nulls(1, pa.float64())] * len(self.names), (), {}, 1)
+        return _TableBlock(self, batch_of([pa.nulls(1, pa.float64())] * len(self.names)), (), {}, 1)
 
     def blocks(self) -> Iterator[Block]:
         if self.is_empty:
             return
         first_row, step = self.first_row, block_rows(len(self.names))
         for batch in self.batches():
-            total = len(batch[0])
-            for start in range(0, total, step):
-                columns = batch if total <= step else [column.slice(start, step) for column in batch]
-                block = _TableBlock(self, columns, self._fields, self._vectors or {}, first_row)
-                limit = limits.MAX_LINE_CHARACTERS
-                if (row := first_row_past([columns[at] for at in self._texts], limit)) is not None:
+            for start in range(0, batch.num_rows, step):
+                stored, limit = batch.slice(start, step), limits.MAX_LINE_CHARACTERS
+                block = _TableBlock(self, stored, self._fields, self._vectors or {}, first_row)
+                if (row := first_row_past(stored.select(self._texts).columns, limit)) is not None:
                     raise InputError(
                         f"{block.place(row)} is past the limit of {limit:,} bytes; shorten its longest value"
                     )
@@ -149,7 +149,7 @@ class _TableBlock(ArrowBlock):
     def __init__(
         self,
         part: TablePart,
-        stored: Sequence[Any],
+        stored: Any,
         fields: Sequence[Any],
         sizes: dict[int, int],
         first_row: int,
@@ -157,7 +157,7 @@ class _TableBlock(ArrowBlock):
         self._part = part
         self._first_row = first_row
         columns = []
-        for at, column in enumerate(stored):
+        for at, column in enumerate(stored.columns if sizes else ()):
             if at not in sizes:
                 columns.append(column)
                 continue
@@ -166,24 +166,23 @@ class _TableBlock(ArrowBlock):
                 columns += vectors.as_columns(matrix, column)
             else:
                 self.sparse = matrix
-        super().__init__(columns or stored, ".")
+        super().__init__(batch_of(columns) if columns else stored, ".")
 
     def place(self, row: int) -> str:
         return f"{self._part.source}, row {self._part.stored_row(self._first_row + row)}"
 
-    def numbers(self, positions: Sequence[int], out: Floats) -> list[int]:
+    def numbers(self, positions: Sequence[int]) -> tuple[Floats, list[int]]:
         try:
-            return super().numbers(positions, out)
+            return super().numbers(positions)
         except ValuesError:
-            return list(range(len(positions)))  # `cells` names the column
+            return Block.numbers(self, positions)  # `cells` names the column
 
     def cells(self, position: int) -> Cells:
-        return self._cells(position, self._columns[position])
+        return self._cells(position, self._batch.column(position))
 
     def dictionary(self, position: int) -> Dictionary | None:
-        if position in self._part.unreadable or not pa.types.is_dictionary(
-            (column := self._columns[position]).type
-        ):
+        column = self._batch.column(position)
+        if position in self._part.unreadable or not pa.types.is_dictionary(column.type):
             return None
 
         def texts(indices: NDArray[Any]) -> list[str]:

@@ -218,3 +218,25 @@ def test_values_that_share_their_bytes_in_the_file_are_decoded_a_few_at_a_time(t
     with open_source(str(write(tmp_path, content)), DataOptions(), None) as source:
         sizes = [batch[0].nbytes for part in source.parts(None) for batch in part.batches()]
     assert max(sizes) <= 2**20 < 5000**2 <= sum(sizes)
+
+
+@pytest.mark.parametrize("save", [as_parquet, as_arrow])
+@pytest.mark.parametrize(
+    "kinds", [["f8"] * 3, ["f4", "f4", "i8", "i8", "f8", "i4", "i4", "u8", "u8", "f2", "f2", "f8", "f8"]]
+)
+def test_neighbours_of_one_type_keep_their_values_and_gaps_in_every_block(tmp_path, monkeypatch, save, kinds):
+    random, columns, expected = np.random.default_rng(0), {}, []
+    for at, kind in enumerate(kinds):
+        is_float = kind[0] == "f"
+        values = (
+            random.normal(size=50) if is_float else random.integers(np.iinfo(kind).max, size=50, dtype=kind)
+        )
+        values, gaps = values.astype(kind), random.random(50) < 0.2 * (at % 2)
+        columns[f"x{at}"] = pa.array(values, mask=gaps)
+        expected.append(np.where(gaps, np.nan, values.astype(float)))
+    monkeypatch.setattr(limits, "BLOCK_CELLS", 7 * len(kinds))
+    with open_source(str(write(tmp_path, save(columns))), DataOptions(), None) as source:
+        read = [block.numbers(range(len(kinds))) for part in source.parts(None) for block in part.blocks()]
+    assert [unread for _, unread in read] == [[]] * 8
+    assert all(numbers.dtype == float and numbers.flags.writeable for numbers, _ in read)
+    np.testing.assert_array_equal(np.vstack([numbers for numbers, _ in read]), np.transpose(expected))

@@ -58,8 +58,7 @@ def first_column(url, before_reading=lambda: None):
         for piece in plan.pieces:
             with source.open(piece, plan.header) as part:
                 for block in part.blocks():
-                    block.numbers([0], out := np.empty((block.rows, 1)))
-                    values += out[:, 0].tolist()
+                    values += block.numbers([0])[0][:, 0].tolist()
     return values
 
 
