@@ -21,7 +21,7 @@ from nestcore.delays import Faults
 from nestgrad.dashboard import watching
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
-from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.cluster.round import DecodedRound
 from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.optimisers.objective import Point
 from nestgrad.mainnode.run.folder import RunFolder
@@ -63,7 +63,7 @@ class Alternating(Observer):
         self.observing_s: list[float] = []
         self.polls: list[Future[int]] = []
 
-    def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
+    def round_ended(self, outcome: DecodedRound, point: Point, started_at: float) -> None:
         if self._turns[len(self._round_s)]:
             before_s = time.thread_time()
             for observer in self._observers:

@@ -12,7 +12,7 @@ from nestcore.batch import Batch
 from nestcore.delays import Faults
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
-from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.cluster.round import DecodedRound
 from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.optimisers.objective import Point
@@ -50,10 +50,10 @@ class Timing(Observer):
     def __init__(self, after_round: Callable[[int], None]) -> None:
         self._after_round = after_round
         self.latencies_s: list[float] = []
-        self.outcomes: list[Outcome] = []
+        self.outcomes: list[DecodedRound] = []
         self._clocks: list[tuple[float, float]] = []
 
-    def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
+    def round_ended(self, outcome: DecodedRound, point: Point, started_at: float) -> None:
         self.latencies_s.append(outcome.latency_s)
         self.outcomes.append(outcome)
         self._clocks.append((time.perf_counter(), time.process_time()))

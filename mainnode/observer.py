@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .cluster.instructions import Announce
-    from .cluster.round import Outcome
+    from .cluster.round import DecodedRound
     from .optimisers.objective import Point
     from .position import Position
 
@@ -28,7 +28,7 @@ class Observer:
     def loading(self, progress: Loading) -> None:
         """Called now and then before the first round."""
 
-    def round_ended(self, outcome: "Outcome", point: "Point", started_at: float) -> None:
+    def round_ended(self, outcome: "DecodedRound", point: "Point", started_at: float) -> None:
         """`started_at` is the Unix time of the round's first Assign."""
 
     def advanced(self, position: "Position") -> None:

@@ -21,7 +21,7 @@ from nestcore.schemes import make_scheme
 from nestcore.schemes.nested import Nested
 from nestgrad.mainnode.cluster import instructions
 from nestgrad.mainnode.cluster.job_spec import JobSpec
-from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.cluster.round import DecodedRound
 from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.run.referee import LocalSums, Read, Referee
@@ -128,7 +128,7 @@ class Job:
             self.wrong_workers.append(announcement.worker)
             log.warning("%s", announcement.text)
 
-    def _ask(self, step: str, theta: Floats, size: int, final: bool = False) -> Outcome:
+    def _ask(self, step: str, theta: Floats, size: int, final: bool = False) -> DecodedRound:
         def waiting() -> None:
             for observer in self._observers:
                 observer.waiting()

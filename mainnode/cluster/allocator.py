@@ -19,7 +19,7 @@ from .job_spec import JobSpec
 from .load_times import LoadTimes
 from .membership import Member, Membership
 from .placement import PoolPlacement, place
-from .round import Outcome
+from .round import DecodedRound
 
 LAGGING_S, LAGGING_ROUNDS = 10.0, 8
 """A worker gives way once it has been behind in every round for this long, and in this many."""
@@ -122,7 +122,7 @@ class SlotAllocator:
         member.ready = member.ready or complete
         return complete
 
-    def round_ended(self, outcome: Outcome, now: float) -> None:
+    def round_ended(self, outcome: DecodedRound, now: float) -> None:
         """Look for workers that lag behind, if there are spares to replace them."""
         self._gave_way.clear()
         if len(self._membership.members) <= self._workers:

@@ -8,7 +8,7 @@ from nestcore.errors import NestgradError, RunError
 
 if TYPE_CHECKING:
     from .membership import Member
-    from .round import Outcome
+    from .round import DecodedRound
 
 
 class ShortageError(RunError):
@@ -35,7 +35,7 @@ class Expel:
 class Deliver:
     """The one answer to a request for a round."""
 
-    outcome: "Outcome | NestgradError"
+    outcome: "DecodedRound | NestgradError"
 
 
 Kind: TypeAlias = Literal[

@@ -15,11 +15,11 @@ from nestcore.messages import Assign, Requeue, Terminate
 from nestcore.schemes.dispatch import Dispatcher
 
 from .placement import PoolPlacement
-from .round import Orders, Round, Slot
+from .round import OpenRound, Orders, Slot
 from .timeouts import Timeouts
 
 
-class PoolRound(Round):
+class PoolRound(OpenRound):
     def __init__(self, placement: PoolPlacement, assign: Assign, timeouts: Timeouts, now: float) -> None:
         super().__init__(placement, assign, timeouts, now)
         self._pool = placement.scheme

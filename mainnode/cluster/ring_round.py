@@ -17,7 +17,7 @@ from nestcore.schemes.ring import Combination, IllConditionedError, Selection
 from nestcore.schemes.sums import weighted_sum
 
 from .placement import RingPlacement
-from .round import Orders, Round, Slot
+from .round import OpenRound, Orders, Slot
 from .timeouts import Timeouts
 
 HEAD_START_S = 0.01
@@ -25,7 +25,7 @@ HEAD_START_S = 0.01
 the next Assign stops those slots without their messages having delayed the results."""
 
 
-class RingRound(Round):
+class RingRound(OpenRound):
     def __init__(self, placement: RingPlacement, assign: Assign, timeouts: Timeouts, now: float) -> None:
         super().__init__(placement, assign, timeouts, now)
         self._scheme = self._planner = placement.scheme

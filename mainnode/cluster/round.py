@@ -51,7 +51,7 @@ class OpenTask:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Outcome:
+class DecodedRound:
     """A decoded round. Times are in seconds from its first Assign.
 
     The lists with an entry per slot are longer than the job has workers when spares help a pool.
@@ -112,13 +112,13 @@ class Slot:
     """It spoke since silence was last judged."""
 
 
-class Round(ABC):
+class OpenRound(ABC):
     def __init__(self, placement: Placement, assign: Assign, timeouts: Timeouts, now: float) -> None:
         assert assign.theta is not None
         self.number, self.answer_size = assign.round, assign.query.answer_size(assign.theta)
         self.started_at = self.progress_at = now
         """The second is when a task was last finished that had not been before."""
-        self.outcome: Outcome | None = None
+        self.outcome: DecodedRound | None = None
         self.stalled: list[int] = []
         """The slots that owe work, and have been quiet far longer than their peers and earlier rounds."""
         self.slots = [Slot(was_absent=True) for _ in range(placement.scheme.workers)]
@@ -298,7 +298,7 @@ class Round(ABC):
         self._timeouts.for_results.observe(self._slowest_result_s)
         self._timeouts.for_stall.observe(max(self._longest_task_s, self._slowest_result_s))
         slots, groups = self.slots, self._placement.tasks_per_shard
-        self.outcome = Outcome(
+        self.outcome = DecodedRound(
             round=self.number,
             vector=np.full(self.answer_size, math.inf) if vector is None else vector,
             latency_s=now - self.started_at,

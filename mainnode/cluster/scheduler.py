@@ -15,7 +15,7 @@ from .membership import Member, Membership
 from .placement import PoolPlacement
 from .pool_round import PoolRound
 from .ring_round import RingRound
-from .round import Orders, Outcome, Round
+from .round import DecodedRound, OpenRound, Orders
 from .shortage import ShortageTimer
 from .timeouts import Timeouts
 from .verifying_round import GRACE_S, VerifyingRound
@@ -35,7 +35,7 @@ class Scheduler:
     def __init__(self, job: JobSpec, membership: Membership, out: list[Instruction]) -> None:
         self.job, self._holders, self._out = job, membership.holders, out
         self._found_wrong, self._spares = membership.found_wrong, membership.spares
-        self.round: Round | None = None
+        self.round: OpenRound | None = None
         self._allocator = SlotAllocator(job, membership, out, self._stopped_working)
         self._shortage = ShortageTimer(job.wait_timeout_s, membership, self._allocator, out)
         self._timeouts: defaultdict[str, Timeouts] = defaultdict(Timeouts)
@@ -127,7 +127,7 @@ class Scheduler:
         for slot, order in orders:
             self._out.append(Send(self._holders[slot], order))
 
-    def _deliver(self, outcome: Outcome | errors.NestgradError) -> None:
+    def _deliver(self, outcome: DecodedRound | errors.NestgradError) -> None:
         self._out.append(Deliver(outcome))
         self.round, self._wanted, self._start_at = None, None, math.inf
         self._shortage.stop()
@@ -140,7 +140,9 @@ class Scheduler:
         if self.round:
             self._dispatch(self.round.worker_lost(slot, now))
 
-    def _result_arrived(self, member: Member, slot: int, round: Round, result: m.Result, now: float) -> None:
+    def _result_arrived(
+        self, member: Member, slot: int, round: OpenRound, result: m.Result, now: float
+    ) -> None:
         if defect := _defect_of(result, round.answer_size):
             self.expel(member, f"it sent {defect}", now)
             self.reallocate(now)
@@ -148,7 +150,7 @@ class Scheduler:
         self._dispatch(round.result_arrived(slot, result, now))
         self._has_ended(round, now)
 
-    def _has_ended(self, round: Round, now: float) -> bool:
+    def _has_ended(self, round: OpenRound, now: float) -> bool:
         """Delivers the outcome, if there is one."""
         if round.outcome:
             self._deliver(round.outcome)
@@ -203,7 +205,7 @@ class Scheduler:
         self._allocator.bench(member, reason, now)
         self.reallocate(now)
 
-    def _name_stalled(self, round: Round, now: float) -> bool:
+    def _name_stalled(self, round: OpenRound, now: float) -> bool:
         """Returns whether any slot has newly come to hold the round up."""
         newly = [slot for slot in round.stalled if not self._holders[slot].stalled]
         if not newly or self._allocator.placement.can_finish(self._allocator.loaded(without=round.stalled)):

@@ -8,7 +8,7 @@ from nestcore.notes import option
 from .allocator import SlotAllocator
 from .instructions import Announce, Instruction, name_slots
 from .membership import Member, Membership
-from .round import Round
+from .round import OpenRound
 
 _RESTLESS_LOSSES = 3
 
@@ -32,7 +32,7 @@ class ShortageTimer:
     def verdict(self) -> str:
         return f"gave up after {self._timeout_s:g} s of {self._cause}"
 
-    def review(self, round: Round | None, now: float) -> None:
+    def review(self, round: OpenRound | None, now: float) -> None:
         """For a wanted round whose workers are too few, still loading, or stalled."""
         if not self._allocator.could_finish():
             self._short_since = min(self._short_since, now)
@@ -50,7 +50,9 @@ class ShortageTimer:
         else:
             self.stop()
 
-    def is_hopeless_after_losing(self, member: Member, reason: str, round: Round | None, now: float) -> bool:
+    def is_hopeless_after_losing(
+        self, member: Member, reason: str, round: OpenRound | None, now: float
+    ) -> bool:
         """Whether workers have come and gone for the whole timeout, in slots that the round needs."""
         if member.slot is None:
             return False

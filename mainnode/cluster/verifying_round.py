@@ -18,7 +18,7 @@ from nestcore.rounding import agree, rounding_bound, share_of_norm
 
 from .membership import Member
 from .placement import Placement, PoolPlacement
-from .round import Claim, OpenTask, Orders, Round, Slot
+from .round import Claim, OpenRound, OpenTask, Orders, Slot
 from .timeouts import Timeouts
 
 GRACE_S = 2.0
@@ -39,7 +39,7 @@ class _Task:
     """The slots whose perturbed sums are out."""
 
 
-class VerifyingRound(Round):
+class VerifyingRound(OpenRound):
     def __init__(
         self,
         placement: Placement,

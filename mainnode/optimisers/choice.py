@@ -11,7 +11,7 @@ from .full import Full
 from .kronecker import Kronecker
 from .line_search import is_plateau
 from .objective import Point
-from .state import Progress
+from .state import LoopState
 from .two_level import TwoLevel
 from .verdict import Goal
 
@@ -43,7 +43,13 @@ def choose(kinds: Sequence[Curvature], optimizer: str, steps: int, proving: bool
 
 
 def renewal(
-    curvature: Curvature, point: Point, step: Step, progress: Progress, goal: Goal, newton: bool, damped: bool
+    curvature: Curvature,
+    point: Point,
+    step: Step,
+    progress: LoopState,
+    goal: Goal,
+    newton: bool,
+    damped: bool,
 ) -> Query:
     """What to ask where this step ends. The plain gradient keeps the curvature as it is."""
     objective, measurement = curvature.objective, curvature.measurement

@@ -12,7 +12,7 @@ from ..settings import Settings
 from .loop import Loop
 from .objective import DivergedError, Objective, Point, overflow
 from .state import Descent, Save, State, Sums
-from .verdict import Ending, Result
+from .verdict import Ending, OptimiserResult
 
 _FIRST_STEP = 0.25
 """Of the inverse of a typical curvature, since correlated columns add theirs up."""
@@ -49,7 +49,7 @@ class _Variables:
         return gradient.ravel()
 
 
-def descend(objective: Objective, settings: Settings, state: State, save: Save) -> Result:
+def descend(objective: Objective, settings: Settings, state: State, save: Save) -> OptimiserResult:
     iteration, rate, runaway = state.iteration, settings.learning_rate, None
     variables, from_zero = _Variables(objective, not rate), rate or objective.loss.has_classes
     x = np.zeros(objective.shape) if from_zero and state.x is None else objective.start(state)
@@ -73,7 +73,7 @@ def descend(objective: Objective, settings: Settings, state: State, save: Save) 
             now = replace(now, step=now.step / _RETREAT, momentum=1.0)
         elif is_last:
             ending = Ending.UNCONFIRMED if 0 < settings.tol >= point.optimality else Ending.ITERATIONS
-            return Result(point, ending, runaway=runaway)
+            return OptimiserResult(point, ending, runaway=runaway)
         else:
             gradient = variables.gradient(point)
             now = now if rate else _adapt_step(now, start, gradient, _FIRST_STEP / objective.curvature)

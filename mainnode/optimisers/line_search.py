@@ -10,7 +10,7 @@ from nestcore.batch import Floats
 
 from .curvature import Step
 from .objective import Objective, Point
-from .state import Progress
+from .state import LoopState
 
 FLAT, LONG_MOVE = 1e-10, 0.3
 """A step that gains this share of the objective, and yet moves some row this far, is on a plateau."""
@@ -86,8 +86,8 @@ def _better_share(first: float, last: float, rise: float) -> float:
 
 
 def advanced(
-    progress: Progress, objective: Objective, start: Point, step: Step, landing: Landing | None, newton: bool
-) -> Progress:
+    progress: LoopState, objective: Objective, start: Point, step: Step, landing: Landing | None, newton: bool
+) -> LoopState:
     """Counts stalls, and sets the next length. A quasi-Newton step that had to be shortened is one too."""
     stalls, lowest = 0 if newton else max(0, progress.stalls - 1), progress.least_objective
     progress = replace(progress, age=progress.age + bool(landing), last_decrease=step.decrease, length=1.0)

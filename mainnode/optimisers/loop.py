@@ -18,8 +18,8 @@ from .curvature import Curvature, Step
 from .diagonal import Diagonal
 from .line_search import Landing, advanced, search
 from .objective import DivergedError, Objective, Point, overflow
-from .state import Measurement, Pair, Plateau, Progress, Save, State, Sums
-from .verdict import MOST_STALLS, Ending, Evidence, Goal, Result, verdict
+from .state import LoopState, Measurement, Pair, Plateau, Save, State, Sums
+from .verdict import MOST_STALLS, Ending, Evidence, Goal, OptimiserResult, verdict
 
 _FEWEST_PAIRS, _MOST_PAIRS, _HISTORY_NUMBERS = 5, 50, 1_500_000
 """A long memory saves rounds, and costs the main node little as long as the model is small."""
@@ -39,7 +39,7 @@ class Loop:
             self._curvature = self._kinds[state.measurement.kind]
             self._curvature.adopt(state.measurement)
 
-    def run(self) -> Result:
+    def run(self) -> OptimiserResult:
         while True:
             try:
                 # 1. Choose the kind of curvature, and have it measured if it is new.
@@ -54,15 +54,17 @@ class Loop:
             except UnsupportedError:
                 self._fall_back()
 
-    def judge(self) -> Result:
+    def judge(self) -> OptimiserResult:
         """Whether this very point, which another optimiser has reached, is at the optimum."""
-        self._progress = Progress(proving=True)
+        self._progress = LoopState(proving=True)
         self._choose_curvature()
         for _ in range(MOST_STALLS):
             if (step := self._step()).gap <= self._goal.gap or not self._sharpen():
                 break
         suspect = separation.suspect(self._objective, self._point, step)
-        return self._result(step, is_last=True) or Result(self._point, Ending.UNCONFIRMED, runaway=suspect)
+        return self._result(step, is_last=True) or OptimiserResult(
+            self._point, Ending.UNCONFIRMED, runaway=suspect
+        )
 
     @property
     def _goal(self) -> Goal:
@@ -76,7 +78,7 @@ class Loop:
         tol, optimizer = self._settings.tol, self._settings.optimizer
         is_spent = self._point.optimality <= tol or self._progress.stalls >= _QUASI_NEWTON_STALLS
         if tol and is_spent and not self._is_newton:
-            self._progress, self._pairs = Progress(proving=True), ()
+            self._progress, self._pairs = LoopState(proving=True), ()
         self._objective.may_sum_here = proving = self._progress.proving
         best = choose(list(self._kinds.values()), optimizer, self._iteration, proving)
         if best is not self._curvature:
@@ -96,7 +98,7 @@ class Loop:
             return self._curvature.newton_step(self._point, self._pairs, self._goal)
         return self._curvature.step(self._point, self._pairs)
 
-    def _result(self, step: Step, is_last: bool = False) -> Result | None:
+    def _result(self, step: Step, is_last: bool = False) -> OptimiserResult | None:
         objective, point, goal, exact = self._objective, self._point, self._goal, self._curvature.exact
         if goal.gradient and separation.is_worth_probing(objective, point, self._progress.probed_loss):
             self._progress = replace(self._progress, probed_loss=point.log_loss)
@@ -105,7 +107,7 @@ class Loop:
         is_precise = is_last or not exact or goal.is_precise(step.decrease, step.move)
         stalls, may_go_on = self._progress.stalls * self._is_newton, self._iteration < self._settings.max_iter
         ending = verdict(Evidence(point.optimality, step.gap, is_precise, stalls, may_go_on or is_last), goal)
-        result = ending and Result(point, ending, step.gap)
+        result = ending and OptimiserResult(point, ending, step.gap)
         return result and separation.review(objective, result, step, self._plateau, exact)
 
     def _advance(self, step: Step) -> None:

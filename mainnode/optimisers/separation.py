@@ -14,7 +14,7 @@ from .curvature import Step
 from .line_search import FLAT, LONG_MOVE, Evaluate, Landing, is_plateau
 from .objective import Objective, Point
 from .state import Plateau
-from .verdict import Ending, Result
+from .verdict import Ending, OptimiserResult
 
 _LEVEL = 100 * FLAT
 """A plateau is left behind once the objective has fallen by this share."""
@@ -37,11 +37,13 @@ def is_worth_probing(objective: Objective, point: Point, probed_loss: float) -> 
     return is_low and is_possible(objective) and within(point.theta, MAX_COEFFICIENT / _PROBE)
 
 
-def complete(objective: Objective, point: Point) -> Result | None:
+def complete(objective: Objective, point: Point) -> OptimiserResult | None:
     """If the model puts every row on its own side, a huge multiple of it has no loss at all. One round."""
     if objective.inquire(point, _PROBE * point.x)[-1]:
         return None
-    return Result(point, Ending.SEPARATED, math.inf, _differences(point.x), _PROBE * point.x, complete=True)
+    return OptimiserResult(
+        point, Ending.SEPARATED, math.inf, _differences(point.x), _PROBE * point.x, complete=True
+    )
 
 
 def suspect(objective: Objective, point: Point, step: Step) -> Floats | None:
@@ -61,7 +63,9 @@ def still_on(objective: Objective, plateau: Plateau | None, point: Point) -> Pla
     return None if is_left else plateau
 
 
-def review(objective: Objective, result: Result, step: Step, plateau: Plateau | None, exact: bool) -> Result:
+def review(
+    objective: Objective, result: OptimiserResult, step: Step, plateau: Plateau | None, exact: bool
+) -> OptimiserResult:
     """Of a fit that has ended. An `exact` curvature that is whole proves that an optimum exists."""
     point, is_settled = result.point, result.ending is Ending.CONVERGED and is_possible(objective)
     has_vanished = is_settled and step.runaway is not None
@@ -70,13 +74,17 @@ def review(objective: Objective, result: Result, step: Step, plateau: Plateau | 
         is_long = np.abs(way * objective.ranges).max() * objective.rate > _LEAP * LONG_MOVE / 2
         if is_long and abs(point.objective - plateau.objective) <= _LEVEL * objective.height(point):
             # The model from before the leap is as good, and its coefficients are far smaller.
-            return Result(objective.evaluate(plateau.x)[0], Ending.SEPARATED, runaway=way, limit=point.x)
+            return OptimiserResult(
+                objective.evaluate(plateau.x)[0], Ending.SEPARATED, runaway=way, limit=point.x
+            )
     if has_vanished:
-        return Result(point, Ending.SEPARATED, runaway=step.runaway, limit=point.x)
+        return OptimiserResult(point, Ending.SEPARATED, runaway=step.runaway, limit=point.x)
     return result if is_settled else replace(result, runaway=suspect(objective, point, step))
 
 
-def narrowed(objective: Objective, result: Result, fit: Callable[[Objective], Result]) -> Result:
+def narrowed(
+    objective: Objective, result: OptimiserResult, fit: Callable[[Objective], OptimiserResult]
+) -> OptimiserResult:
     """Once every row is separated, innocent columns grow too. So blame a few that suffice, if there are."""
     blame = objective.spreads(_differences(result.point.x))
     for count in (count for count in _FEW_COLUMNS if count < np.count_nonzero(blame)):

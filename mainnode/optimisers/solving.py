@@ -16,8 +16,8 @@ from .descent import descend
 from .full import Full
 from .loop import Loop
 from .objective import Ask, Objective, Point, Rows
-from .state import Progress, Save, State
-from .verdict import Ending, Result, checked, reason, separation_warning
+from .state import LoopState, Save, State
+from .verdict import Ending, OptimiserResult, checked, reason, separation_warning
 
 _LONG_FIT = 100
 """A fit of this many steps may have had no optimum to reach, which half as many Newton steps find out."""
@@ -95,16 +95,18 @@ def solve(
     return Solution(*model, result.ending, words, warnings, latest[0], rows, limit)
 
 
-def _explained(objective: Objective, settings: Settings, result: Result, iteration: int) -> Result:
+def _explained(
+    objective: Objective, settings: Settings, result: OptimiserResult, iteration: int
+) -> OptimiserResult:
     """Spends a few rounds on why a fit has not converged, where the advice depends on it."""
     newton = replace(settings, optimizer="auto", max_iter=_LONG_FIT // 2, learning_rate=None)
     if result.ending in (Ending.ITERATIONS, Ending.UNCONFIRMED, Ending.ROUNDING) and settings.learning_rate:
         start = objective.start(State()) if settings.optimizer == "newton" else np.zeros(objective.shape)
         if result.point.objective > objective.point(start, objective.sum(start)).objective * (1 + _WORSE):
-            return Result(result.point, Ending.DIVERGED)
+            return OptimiserResult(result.point, Ending.DIVERGED)
     is_long = result.ending in (Ending.ITERATIONS, Ending.UNCONFIRMED) and iteration >= _LONG_FIT
     if is_long and newton.tol and separation.is_possible(objective) and Full(objective).fit_cost <= iteration:
-        found = Loop(objective, newton, State(0, result.point.x, progress=Progress(proving=True))).run()
+        found = Loop(objective, newton, State(0, result.point.x, progress=LoopState(proving=True))).run()
         result = replace(found, point=result.point) if found.ending is Ending.SEPARATED else result
     if result.complete:
         return separation.narrowed(objective, result, lambda few: Loop(few, newton, State()).run())
@@ -118,4 +120,4 @@ def _first_state(objective: Objective, start: Solution | State | Floats | None) 
         return State(x=objective.theta(start, -1.0))
     if start.rows != objective.rows or start.state.x is None or start.ending is Ending.SEPARATED:
         return _first_state(objective, start.theta)
-    return replace(start.state, iteration=0, progress=Progress(age=start.state.progress.age), plateau=None)
+    return replace(start.state, iteration=0, progress=LoopState(age=start.state.progress.age), plateau=None)

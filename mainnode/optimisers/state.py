@@ -37,7 +37,7 @@ class Pair:
 
 
 @dataclass(frozen=True)
-class Progress:
+class LoopState:
     proving: bool = False
     """Whether quasi-Newton steps have done what they can, so that Newton's own have taken over."""
     age: int = 0
@@ -83,7 +83,7 @@ class State:
     sums: Sums | None = None
     measurement: Measurement | None = None
     pairs: tuple[Pair, ...] = ()
-    progress: Progress = field(default_factory=Progress)
+    progress: LoopState = field(default_factory=LoopState)
     plateau: Plateau | None = None
     descent: Descent | None = None
 
@@ -94,7 +94,7 @@ class State:
     def distrusted(self) -> "State":
         """The same point without anything that was summed, so that a verdict rests on fresh sums alone."""
         descent = self.descent and replace(self.descent, doubted=math.inf)
-        progress = Progress(self.progress.proving)
+        progress = LoopState(self.progress.proving)
         return State(self.iteration, self.x, self.mixing, progress=progress, descent=descent)
 
 

@@ -37,7 +37,7 @@ class Ending(enum.Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class OptimiserResult:
     point: Point
     ending: Ending
     gap: float = math.inf
@@ -93,7 +93,7 @@ def verdict(evidence: Evidence, goal: Goal) -> Ending | None:
     return None if evidence.may_go_on else Ending.ITERATIONS
 
 
-def checked(objective: Objective, settings: Settings, result: Result) -> Result:
+def checked(objective: Objective, settings: Settings, result: OptimiserResult) -> OptimiserResult:
     """The optimum is of no use if the intercept, written for the columns as given, cannot hold it."""
     if result.ending is not Ending.CONVERGED:
         return result
@@ -104,7 +104,9 @@ def checked(objective: Objective, settings: Settings, result: Result) -> Result:
     return replace(result, ending=Ending.ROUNDING if is_lost else result.ending, runaway=None)
 
 
-def reason(objective: Objective, settings: Settings, result: Result, names: Sequence[str] | None) -> str:
+def reason(
+    objective: Objective, settings: Settings, result: OptimiserResult, names: Sequence[str] | None
+) -> str:
     point, tol, penalty = result.point, option("tol", settings.tol or 0), f"set a penalty with {option('C')}"
     gradient, more = f"the gradient is {point.optimality:.2g}", f"raise {option('max-iter')}"
     more += "" if settings.optimizer in ("auto", "newton") else f", or use {option('optimizer', 'auto')}"
@@ -140,7 +142,9 @@ def reason(objective: Objective, settings: Settings, result: Result, names: Sequ
     )
 
 
-def separation_warning(objective: Objective, result: Result, names: Sequence[str] | None) -> str | None:
+def separation_warning(
+    objective: Objective, result: OptimiserResult, names: Sequence[str] | None
+) -> str | None:
     if result.runaway is None:
         return None
     blame = objective.spreads(result.runaway)

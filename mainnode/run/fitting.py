@@ -19,7 +19,7 @@ from nestcore.wording import joined
 
 from ..cluster.instructions import Announce
 from ..cluster.job_spec import JobSpec
-from ..cluster.round import Outcome
+from ..cluster.round import DecodedRound
 from ..loading.dataset import Dataset
 from ..observer import Observer
 from ..optimisers.choice import KINDS, choose
@@ -36,7 +36,7 @@ _FOR_NEWTON = ("centred", "hessian", "sampled_hessian", "diagonal", "product")
 
 
 @dataclass(frozen=True, eq=False)
-class Fit(Solution):
+class JobFit(Solution):
     position: Position
 
 
@@ -63,7 +63,7 @@ class OpenJob:
         if not settings.verifies:
             self.position = replace(position, verified=0.0)
         self._cause_without_rounds = "the tuning was done before this run was resumed"
-        self._unreported: tuple[Outcome, float] | None = None
+        self._unreported: tuple[DecodedRound, float] | None = None
         nothing = np.zeros((0, 0))
         self._point = Point(nothing, nothing, math.nan, math.nan, math.nan, math.nan, nothing)
 
@@ -72,7 +72,7 @@ class OpenJob:
         settings: Settings,
         start: Solution | State | Floats | None = None,
         names: Sequence[str] | None = None,
-    ) -> Fit:
+    ) -> JobFit:
         """See `solve`. `names` are those of the features, for warnings."""
         solution = solve_verified(
             self._round,
@@ -86,7 +86,7 @@ class OpenJob:
             ask_here=self._sum_here,
         )
         self._advance()
-        return Fit(**vars(solution), position=self.position)
+        return JobFit(**vars(solution), position=self.position)
 
     def ask(
         self,
@@ -212,7 +212,7 @@ def fit(
     observers: list[Observer],
     start: Position | Floats | None = None,
     names: Sequence[str] | None = None,
-) -> Fit:
+) -> JobFit:
     """A job of one fit, which goes on from a position, or starts from a θ."""
     position = start if isinstance(start, Position) else None
     with open_job(server, dataset, settings, observers, position) as job:

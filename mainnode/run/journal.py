@@ -12,7 +12,7 @@ from nestcore.records.rounds import Event, Layout, Round, RoundLog, name_layout
 from nestcore.records.summary import read_description
 
 from ..cluster.instructions import Announce
-from ..cluster.round import Outcome
+from ..cluster.round import DecodedRound
 from ..observer import Observer
 from ..optimisers.objective import Point
 from ..position import Position
@@ -69,7 +69,7 @@ class Journal(Observer):
     def _note(self, kind: str, slot: int | None) -> None:
         self._events.append(Event(time.time(), kind, slot))
 
-    def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
+    def round_ended(self, outcome: DecodedRound, point: Point, started_at: float) -> None:
         if self._audit:
             self._audit.append(Answer(outcome.round, outcome.theta, outcome.vector, outcome.query))
         self._rounds.append(

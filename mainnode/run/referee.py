@@ -18,7 +18,7 @@ from nestcore.queries import OWN_TASKS, task_for
 from nestcore.rounding import REFEREE_SEEDS, agree, rounding_bound, share_of_norm
 from nestcore.wording import joined
 
-from ..cluster.round import Claim, OpenTask, Outcome
+from ..cluster.round import Claim, DecodedRound, OpenTask
 
 Read: TypeAlias = Callable[[int, int], Iterable[Batch]]
 """Gives the rows from a first one up to another."""
@@ -95,7 +95,7 @@ class Referee:
             for cause, names in self._causes.items()
         )
 
-    def settle(self, outcome: Outcome, counts: bool = True) -> Outcome:
+    def settle(self, outcome: DecodedRound, counts: bool = True) -> DecodedRound:
         """The outcome with the whole sum. A round `counts` if a stored number rests on it."""
         assign, total = Assign(outcome.round, outcome.theta, query=outcome.query), outcome.vector
         # Disputes come first, so that the lone word of a worker that they show to be wrong is not taken.

@@ -10,7 +10,7 @@ from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 
 from ..cluster.instructions import Announce
-from ..cluster.round import Outcome
+from ..cluster.round import DecodedRound
 from ..observer import Observer
 from ..optimisers.objective import Point
 from ..settings import Settings
@@ -25,7 +25,7 @@ class _Slots(Collector):
     def __init__(self, workers: int) -> None:
         self._straggles, self._tasks, self._created = [0] * workers, [0] * workers, time.time()
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, outcome: DecodedRound) -> None:
         # Under pool, spares work in further slots. They have no share of their own to fall behind with.
         self._tasks += [0] * (len(outcome.progress_s) - len(self._tasks))
         missed = {*outcome.absent, *outcome.overdue}
@@ -93,7 +93,7 @@ class Metrics(Observer):
         elif announcement.kind == "wrong":
             self._wrong.labels(announcement.worker).inc()
 
-    def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
+    def round_ended(self, outcome: DecodedRound, point: Point, started_at: float) -> None:
         self._round_time.observe(outcome.latency_s)
         self._layer(outcome.layer).inc()
         if math.isfinite(point.objective):

@@ -31,7 +31,7 @@ from nestcore.wire.codec import SERVICE
 from ..cluster.instructions import Announce
 from ..cluster.job_spec import JobSpec
 from ..cluster.membership import WorkerView
-from ..cluster.round import Claim, Outcome
+from ..cluster.round import Claim, DecodedRound
 from .service import ClusterService
 
 Value = TypeVar("Value")
@@ -85,7 +85,7 @@ class Server:
         """Without a term it is a standby, which admits no workers."""
         access.check_exposure(listen)
         self._loop, self._pid = _background_loop()
-        self._outcomes: queue.SimpleQueue[tuple[object, Outcome | Exception]] = queue.SimpleQueue()
+        self._outcomes: queue.SimpleQueue[tuple[object, DecodedRound | Exception]] = queue.SimpleQueue()
         """Each with the request that it answers, or with None for a failure that ends any."""
         self._has_job = False
         self.address = Address(listen.host, self._call(self._start(listen, access, term)))
@@ -180,7 +180,7 @@ class Server:
 
     def run_round(
         self, number: int, theta: Floats, while_waiting: Callable[[], None], query: Query = GRADIENT
-    ) -> Outcome:
+    ) -> DecodedRound:
         """Block until the round is decoded, calling `while_waiting` every half second.
 
         After a `QueryError`, an `UnsupportedError` or an interruption, the job may be asked again.
@@ -189,7 +189,7 @@ class Server:
             raise RunError("a round needs a running job")
         this_request = object()
 
-        def deliver(outcome: Outcome | Exception) -> None:
+        def deliver(outcome: DecodedRound | Exception) -> None:
             self._outcomes.put((this_request, outcome))
 
         self._loop.call_soon_threadsafe(self._service.start_round, number, theta, query, deliver)

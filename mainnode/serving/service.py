@@ -28,7 +28,7 @@ from ..cluster.coordinator import Coordinator
 from ..cluster.instructions import Announce, Deliver, Expel, Instruction, Send
 from ..cluster.job_spec import JobSpec
 from ..cluster.membership import Member
-from ..cluster.round import Claim, Outcome
+from ..cluster.round import Claim, DecodedRound
 from ..loading.service import DataService
 from .link import MAX_REPORTS_PER_FRAME, WorkerStream
 from .role import Role
@@ -49,7 +49,7 @@ class ClusterService:
     def __init__(self, access: Access, fail: Callable[[Exception], None]) -> None:
         """`fail` is given every error that should end the fit, whether or not a round is open."""
         self._access, self._fail = access, fail
-        self._deliver: Callable[[Outcome | Exception], None] = lambda outcome: None
+        self._deliver: Callable[[DecodedRound | Exception], None] = lambda outcome: None
         self._loop = asyncio.get_running_loop()
         self.coordinator = Coordinator()
         self.links: dict[Member, WorkerStream] = {}
@@ -89,7 +89,7 @@ class ClusterService:
         self._execute(self.coordinator.job_changed(job, monotonic()))
 
     def start_round(
-        self, number: int, theta: Floats, query: m.Query, deliver: Callable[[Outcome | Exception], None]
+        self, number: int, theta: Floats, query: m.Query, deliver: Callable[[DecodedRound | Exception], None]
     ) -> None:
         self._deliver = deliver
         self._execute(self.coordinator.round_requested(number, theta, query, monotonic()))

@@ -29,14 +29,14 @@ Products: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
-class Factor:
+class Factorisation:
     root: Floats
     """`root @ root.T` is the inverse of the matrix of the independent columns, with zeros for the others."""
     dependent: dict[int, Floats]
     """For each dependent column, in order, a null vector: 1 for itself, and else only earlier columns."""
 
 
-def factorise(matrix: Floats, order: NDArray[Any], products: Products) -> Factor:
+def factorise(matrix: Floats, order: NDArray[Any], products: Products) -> Factorisation:
     """Only the columns in `order` take part. Of several that depend on each other, the last gives way."""
     norms = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
     basis = np.zeros((len(order), len(matrix)))
@@ -48,7 +48,7 @@ def factorise(matrix: Floats, order: NDArray[Any], products: Products) -> Factor
         whitening = whiten(gram * alive * alive[:, None], 1 / _CLEAR)
         if not len(weak := whitening.weak):
             dependent = {int(order[index]): basis[index].copy() for index in np.flatnonzero(~alive)}
-            return Factor((whitening.matrix[alive] @ basis).T, dependent)
+            return Factorisation((whitening.matrix[alive] @ basis).T, dependent)
         basis[weak], replaced[weak] = whitening.remainders @ basis, True
         replaced &= alive
         with_columns, with_each_other = products(np.ascontiguousarray(basis[replaced].T))

@@ -13,7 +13,7 @@ from nestcore.losses.base import Family, FreeParameter
 from nestcore.notes import option
 from nestcore.queries.parameter import QUERY
 
-from ..run.fitting import Fit, OpenJob
+from ..run.fitting import JobFit, OpenJob
 
 _MOST_TURNS = 25
 _MOST_FAILED_FITS = 4
@@ -34,8 +34,8 @@ class Estimate:
 
 
 def fit_with_parameter(
-    job: OpenJob, family: Family, first: Fit, refit: Callable[[Floats], Fit], tol: float
-) -> tuple[Fit, Estimate]:
+    job: OpenJob, family: Family, first: JobFit, refit: Callable[[Floats], JobFit], tol: float
+) -> tuple[JobFit, Estimate]:
     """`first` is a fit for the job's current value. The fit that is returned is for the estimate."""
     free = family.free_parameter
     assert free
@@ -62,7 +62,7 @@ def fit_with_parameter(
 
 
 def _most_likely(
-    job: OpenJob, free: FreeParameter, fit: Fit, value: float, precision: float
+    job: OpenJob, free: FreeParameter, fit: JobFit, value: float, precision: float
 ) -> tuple[float, float]:
     """Newton's method in the logarithm, inside a bracket. Also gives the second derivative there."""
     low, high, step, curvature = 0.0, math.inf, 0.0, math.nan

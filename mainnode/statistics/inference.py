@@ -22,7 +22,7 @@ from nestcore.queries.hessian import HessianSums
 
 from ..optimisers.objective import Ask
 from ..settings import Settings
-from .factor import Factor, factorise
+from .factor import Factorisation, factorise
 from .sandwich import NUMBERS_PER_ROUND, sandwich
 
 MAX_COEFFICIENTS = 4000
@@ -173,7 +173,7 @@ def _finite(ask: Ask, theta: Floats, query: Query) -> Floats:
 
 @dataclass(frozen=True)
 class _Information:
-    factor: Factor
+    factor: Factorisation
     norms: Floats
     """The square roots of the matrix's diagonal."""
     rows: int

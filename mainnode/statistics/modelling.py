@@ -23,7 +23,7 @@ from nestdata.options import DataOptions, Quantity
 from ..loading.dataset import Dataset
 from ..observer import Observer
 from ..position import Position
-from ..run.fitting import Fit, OpenJob, open_job
+from ..run.fitting import JobFit, OpenJob, open_job
 from ..run.verified_fit import verifying
 from ..serving.server import Server
 from ..settings import Settings
@@ -38,7 +38,7 @@ from .tuning import Path, Search, largest_answer, tune
 class Fitted:
     settings: Settings
     """With the penalty that was chosen, and any parameter that was estimated."""
-    fit: Fit
+    fit: JobFit
     position: Position
     """After the last round of any kind."""
     path: Path | None
@@ -219,7 +219,7 @@ def _prepare_tuning(job: OpenJob, settings: Settings, search: Search) -> None:
 
 
 def _infer(
-    job: OpenJob, fit: Fit, settings: Settings, level_groups: Sequence[Sequence[int]], tuned: bool
+    job: OpenJob, fit: JobFit, settings: Settings, level_groups: Sequence[Sequence[int]], tuned: bool
 ) -> Inference:
     inference = infer(
         verifying(lambda theta, query: job.ask(theta, query, fit.objective)),

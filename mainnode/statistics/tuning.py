@@ -18,7 +18,7 @@ from nestcore.losses import make_loss
 from nestcore.losses.kernel import theta_shape
 from nestcore.messages import Query
 from nestcore.notes import option
-from nestcore.queries.folds import Sums, folds_query, read_answer
+from nestcore.queries.folds import FoldSums, folds_query, read_answer
 from nestcore.queries.hessian import hessian_query
 
 from ..optimisers.objective import Ask
@@ -141,7 +141,7 @@ class _Folds:
         self._verifies = verifies
         self._job, self._lockstep = job, Lockstep(len(chosen), self._serve)
         self._training, self._held_out = search.training[chosen], search.held_out[chosen]
-        self._plain: dict[int, tuple[Floats, Sums]] = {}
+        self._plain: dict[int, tuple[Floats, FoldSums]] = {}
         """Each fold's latest sums over the columns as they are, and the θ that they belong to."""
         self._objectives = np.full(len(chosen), math.nan)
         zero = np.zeros(theta_shape(job.problem.features, job.problem.classes))
@@ -213,7 +213,7 @@ class _Folds:
         basis: Mapping[str, Floats],
         sample: float = 0.0,
         verified: bool = True,
-    ) -> dict[int, Sums]:
+    ) -> dict[int, FoldSums]:
         folds, stacked = list(thetas), np.array(list(thetas.values()))
         query = folds_query(stacked, self._training[folds], self._held_out[folds], basis, sample)
         sums = read_answer(self._ask(stacked[0], replace(query, verified=verified)), len(folds))
@@ -226,7 +226,7 @@ class _Folds:
         return self._job.ask(theta, query, float(known.mean()) if len(known) else math.nan)
 
 
-def _missing_class(job: OpenJob, at_zero: Sums) -> int | None:
+def _missing_class(job: OpenJob, at_zero: FoldSums) -> int | None:
     """At θ = 0 all rows of a class have the same slopes, so the intercepts' gradient tells its weight."""
     loss, moments = make_loss(job.problem), job.dataset.moments
     if not loss.has_classes or moments.offset_mean or moments.offset_variance:

@@ -58,7 +58,7 @@ def blocks_of(batch: Batch, classes: int) -> Iterator[Batch]:
 
 
 @dataclass(frozen=True, slots=True)
-class Block:
+class StrideBlock:
     matrix: DesignMatrix
     rows: slice
     """Its place in the stride."""
@@ -74,7 +74,7 @@ class Stride:
     """Several blocks, as one query sees them."""
 
     loss: Loss
-    blocks: list[Block]
+    blocks: list[StrideBlock]
     first_row: int
     """Its place among all rows of the job."""
     targets: NDArray[Any]
@@ -152,7 +152,7 @@ class Kernel:
     ) -> None:
         """By default the loss is the log loss."""
         self.loss = loss or make_family().for_classes(classes)
-        self._strides: list[tuple[list[Batch], list[Block], int]] = []
+        self._strides: list[tuple[list[Batch], list[StrideBlock], int]] = []
         end = first_row
         for batch in batches:
             for piece in blocks_of(batch, classes):
@@ -162,7 +162,7 @@ class Kernel:
                 pieces, blocks, _ = self._strides[-1]
                 start = blocks[-1].rows.stop if blocks else 0
                 pieces.append(piece)
-                blocks.append(Block(piece.matrix, slice(start, start + piece.rows)))
+                blocks.append(StrideBlock(piece.matrix, slice(start, start + piece.rows)))
                 end += piece.rows
         self._kept = list(self._walk(GRADIENT)) if end - first_row <= _MOST_KEPT_ROWS else None
 
@@ -182,7 +182,7 @@ class Kernel:
             if fold is not None:
                 weights = ~np.isin(folds, fold) * (1.0 if weights is None else weights)
             if not basis.is_plain:
-                blocks = [Block(basis.apply(block.matrix), block.rows) for block in blocks]
+                blocks = [StrideBlock(basis.apply(block.matrix), block.rows) for block in blocks]
             yield Stride(self.loss, blocks, first_row, targets, weights, offsets, folds, clusters)
 
     def steps(self, theta: Floats, query: Query = GRADIENT) -> Iterator[Floats | None]:

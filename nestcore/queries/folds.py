@@ -2,7 +2,7 @@
 
 The array `thetas` has a θ for each fit. The arrays `training` and `held_out` have a row for each fit and a
 column for each value of `Batch.folds`, with 1 where such rows belong to that set and 0 elsewhere. For each
-fit, the answer holds the fields of `Sums` in their order.
+fit, the answer holds the fields of `FoldSums` in their order.
 
 With the option `sample`, each fit also gets the Hessian of that share of its rows. Where the share is below 1
 and the loss has one output, every row is multiplied out once for all fits, with the least curvature that any
@@ -21,7 +21,7 @@ from nestcore.messages import Query
 from nestcore.queries.hessian import SampledHessian, hessian_query
 
 
-class Sums(NamedTuple):
+class FoldSums(NamedTuple):
     answer: Floats
     """Laid out as the answer to a gradient query, or to a Hessian query."""
     held_out_loss: float
@@ -40,8 +40,8 @@ def folds_query(
     return Query("folds_hessian", size, {"fits": fits, "sample": sample}, arrays)
 
 
-def read_answer(answer: Floats, fits: int) -> list[Sums]:
-    return [Sums(row[:-3], *row[-3:].tolist()) for row in answer.reshape(fits, -1)]
+def read_answer(answer: Floats, fits: int) -> list[FoldSums]:
+    return [FoldSums(row[:-3], *row[-3:].tolist()) for row in answer.reshape(fits, -1)]
 
 
 def answer(kernel: Kernel, theta: Floats, query: Query) -> Iterator[Floats | None]:

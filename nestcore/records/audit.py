@@ -11,7 +11,7 @@ from nestcore.batch import Floats
 from nestcore.messages import GRADIENT, Query
 from nestcore.records.files import AUDIT_FORMAT, PLAIN_AUDIT_FORMAT
 from nestcore.records.reading import Record, count, list_of, parse, text
-from nestcore.records.storage import Lines
+from nestcore.records.storage import JsonLinesWriter
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -27,7 +27,7 @@ class AuditLog:
     """A resumed run adds to it, so a round that was run twice is there twice."""
 
     def __init__(self, path: Path) -> None:
-        self._lines = Lines(path)
+        self._lines = JsonLinesWriter(path)
         self.close = self._lines.close
 
     def rename(self, path: Path) -> None:

@@ -24,7 +24,7 @@ from nestcore.records.reading import (
     text,
     whole,
 )
-from nestcore.records.storage import Lines, json_line, replacing
+from nestcore.records.storage import JsonLinesWriter, json_line, replacing
 from nestcore.schemes import SCHEMES
 
 _NUMBER = re.compile(rb'"round": ?(\d+)')
@@ -89,7 +89,7 @@ class RoundLog:
 
     def __init__(self, path: Path, last_round: int) -> None:
         """Drops the rounds after `last_round`, which are about to be run again."""
-        self._lines = Lines(
+        self._lines = JsonLinesWriter(
             path, lambda line: not (found := _NUMBER.search(line)) or int(found[1]) <= last_round
         )
         self.sync, self.close = self._lines.sync, self._lines.close

@@ -90,7 +90,7 @@ def json_line(entry: Mapping[str, Any]) -> bytes:
     return json.dumps(entry, separators=(",", ":")).encode() + b"\n"
 
 
-class Lines:
+class JsonLinesWriter:
     """A JSON Lines file whose every line is handed to the operating system as it is written."""
 
     def __init__(self, path: Path, keeps: Callable[[bytes], bool] = lambda line: True) -> None:

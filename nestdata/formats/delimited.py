@@ -14,7 +14,7 @@ from nestcore.wording import counted
 from nestdata import limits
 from nestdata.formats.arrow_block import ArrowBlock
 from nestdata.formats.blocks import Block, Cells, Cut, CutError, Part, is_index_name, numbered
-from nestdata.formats.dialect import DELIMITERS, Record, is_number, ragged, split_records
+from nestdata.formats.dialect import DELIMITERS, DelimitedRecord, is_number, ragged, split_records
 from nestdata.formats.layout import TextLayout, detect_layout
 from nestdata.formats.opened import Opened
 from nestdata.formats.text import Lines
@@ -151,7 +151,7 @@ class DelimitedPart(Part):
                 f"{self.source}, from line {lines.number_at()}: {error}; check --delimiter"
             ) from None
 
-    def records(self, lines: Lines) -> Iterator[Record]:
+    def records(self, lines: Lines) -> Iterator[DelimitedRecord]:
         """One for each row that pyarrow makes of these lines."""
         records = split_records(
             lines.data.decode(), self.layout.delimiter, self.layout.quote, lines.number_at()

@@ -18,7 +18,7 @@ _SAMPLE_RECORDS = 400
 
 
 @dataclass(frozen=True)
-class Record:
+class DelimitedRecord:
     line: int
     next_line: int
     cells: list[str]
@@ -28,7 +28,7 @@ class Record:
         return len(self.cells) - self.cells.count("")
 
 
-def split_records(text: str, delimiter: str, quote: str, first_line: int) -> Iterator[Record]:
+def split_records(text: str, delimiter: str, quote: str, first_line: int) -> Iterator[DelimitedRecord]:
     """Split as pyarrow will, but slowly and with line numbers. An empty line has no cells."""
     csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE_CHARACTERS))
     lines = io.StringIO(text)
@@ -41,17 +41,17 @@ def split_records(text: str, delimiter: str, quote: str, first_line: int) -> Ite
     )
     line, tidied = first_line, str.strip if text.isascii() else tidy
     for cells in reader:
-        yield Record(line, first_line + reader.line_num, list(map(tidied, cells)))
+        yield DelimitedRecord(line, first_line + reader.line_num, list(map(tidied, cells)))
         line = first_line + reader.line_num
 
 
-def first_records(head: str, delimiter: str, quote: str, first_line: int) -> list[Record]:
+def first_records(head: str, delimiter: str, quote: str, first_line: int) -> list[DelimitedRecord]:
     """Those without any value are left out."""
     records = (record for record in split_records(head, delimiter, quote, first_line) if record.filled)
     return list(islice(records, _SAMPLE_RECORDS))
 
 
-def ragged(source: str, record: Record, width: int) -> InputError:
+def ragged(source: str, record: DelimitedRecord, width: int) -> InputError:
     return InputError(
         f"{source}, line {record.line}: {counted(len(record.cells), 'cell')} where other lines have {width}; "
         "repair the line, or settle the layout with --delimiter, --quote or --skip-rows"
@@ -62,7 +62,7 @@ def is_number(text: str) -> bool:
     return resembles_number(text) or text.lower() in BOOLEANS
 
 
-def usual_width(records: list[Record]) -> tuple[int, int]:
+def usual_width(records: list[DelimitedRecord]) -> tuple[int, int]:
     """The most common number of cells, and how many records have it."""
     widths = Counter(len(record.cells) for record in records if not record.cells[0].startswith("#"))
     return max(widths.items(), key=lambda entry: (entry[1], entry[0]), default=(len(records[-1].cells), 0))

@@ -10,7 +10,7 @@ from nestcore.errors import InputError
 from nestcore.wording import counted, quoted
 from nestdata.formats.blocks import Names, check_width, numbered
 from nestdata.formats.dialect import (
-    Record,
+    DelimitedRecord,
     choose_delimiter,
     first_records,
     has_single_quotes,
@@ -133,7 +133,7 @@ def _writes_na(rows_text: str, columns: list[tuple[str, ...]]) -> bool:
     return in_numbers and all(map(all, columns))
 
 
-def _has_row_names(header: Record, body: list[Record], is_quoted: bool) -> bool:
+def _has_row_names(header: DelimitedRecord, body: list[DelimitedRecord], is_quoted: bool) -> bool:
     """As R's write.table writes them: all different, and without a cell in the header."""
     if not body or any(len(record.cells) != len(header.cells) + 1 for record in body[:20]):
         return False
@@ -152,7 +152,7 @@ def _is_word(text: str) -> bool:
     return not is_number(text) and read_number(text, None) is None
 
 
-def _table_start(source: str, records: list[Record], width: int, known: Names) -> int:
+def _table_start(source: str, records: list[DelimitedRecord], width: int, known: Names) -> int:
     """Skip a title. Lines that could be data or a damaged header are never skipped."""
     used = max(record.filled for record in records)
     for index, record in enumerate(records):
@@ -177,7 +177,7 @@ def _table_start(source: str, records: list[Record], width: int, known: Names) -
     return comments
 
 
-def _is_comment(record: Record, below: list[Record], width: int) -> bool:
+def _is_comment(record: DelimitedRecord, below: list[DelimitedRecord], width: int) -> bool:
     """Not every line that begins with # is one: `#` is a column's name, and numpy.savetxt starts with it."""
     if len(record.cells) != width + (record.cells[0] == "#" and len(record.cells) > width):
         return True
@@ -185,7 +185,7 @@ def _is_comment(record: Record, below: list[Record], width: int) -> bool:
     return any(numbers) and not numbers[0] and not any(map(is_number, record.cells))
 
 
-def _is_header(source: str, top: Record, body: list[Record], known: Names) -> bool:
+def _is_header(source: str, top: DelimitedRecord, body: list[DelimitedRecord], known: Names) -> bool:
     counting = [cell for cell in top.cells if cell and not _is_word(cell)]
     if len(counting) >= 3 and counting == [str(number) for number in range(len(counting))]:
         return True  # as pandas names the columns of an array
@@ -213,7 +213,7 @@ def _is_header(source: str, top: Record, body: list[Record], known: Names) -> bo
     return words > 0 or (known is not None and numbers + recurring == 0)
 
 
-def _header_names(source: str, header: Record, body: list[Record]) -> list[str]:
+def _header_names(source: str, header: DelimitedRecord, body: list[DelimitedRecord]) -> list[str]:
     """A delimiter that ends only the header, or only the rows, is forgiven."""
     names = list(header.cells)
     names[0] = names[0].removeprefix("# ")  # as numpy.savetxt writes a header
@@ -229,7 +229,7 @@ def _header_names(source: str, header: Record, body: list[Record]) -> list[str]:
     return names
 
 
-def _first_grouped(body: list[Record], decimal: str | None) -> str | None:
+def _first_grouped(body: list[DelimitedRecord], decimal: str | None) -> str | None:
     """A number whose only mark is taken to group thousands."""
     if decimal is None:
         return None
@@ -238,7 +238,7 @@ def _first_grouped(body: list[Record], decimal: str | None) -> str | None:
     return next((cell for cell in cells if plain_number(cell, ".") and plain_number(cell, ",")), None)
 
 
-def _decimal_mark(source: str, body: list[Record], delimiter: str) -> str | None:
+def _decimal_mark(source: str, body: list[DelimitedRecord], delimiter: str) -> str | None:
     """Numbers that only one mark can explain decide. `1,234` and `1.234` alone decide nothing."""
     votes: Counter[str] = Counter()
     doubtful = None

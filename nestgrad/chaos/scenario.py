@@ -35,7 +35,7 @@ Span: TypeAlias = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Step:
+class FaultStep:
     """`count` faults, one after another."""
 
     fault: dict[str, float]
@@ -59,7 +59,7 @@ class Scenario:
     name: str
     description: str
     options: dict[str, Any]
-    steps: tuple[Step, ...]
+    steps: tuple[FaultStep, ...]
 
 
 def shipped_names() -> list[str]:
@@ -164,7 +164,7 @@ _STEP_KEYS: dict[str, tuple[Callable[[Any], bool], str]] = {
 }
 
 
-def _step(table: dict[str, Any], place: str) -> Step:
+def _step(table: dict[str, Any], place: str) -> FaultStep:
     _check_keys(table, _STEP_KEYS, place)
     if "fault" not in table:
         raise InputError(f'{place}: there is no fault; add a line such as fault = "kill"')
@@ -193,4 +193,4 @@ def _step(table: dict[str, Any], place: str) -> Step:
         values[key] = float(ends[0]), float(ends[-1])
     if values.get("at_once") == "all":
         values["at_once"] = 2**31
-    return Step(**values)
+    return FaultStep(**values)

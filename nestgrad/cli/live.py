@@ -14,7 +14,7 @@ from rich.text import Text
 
 from nestcore.schemes import SCHEMES
 from nestcore.wording import counted
-from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.cluster.round import DecodedRound
 from nestgrad.mainnode.observer import Loading, Observer
 from nestgrad.mainnode.optimisers.objective import Point
 from nestgrad.mainnode.settings import Settings
@@ -32,7 +32,7 @@ class LiveView(Observer):
         self._settings, self._console = settings, Console(stderr=True, highlight=False)
         self._pooled = SCHEMES[settings.scheme].pooled
         self._loading: Loading | None = None
-        self._latest: tuple[Outcome, float] | None = None
+        self._latest: tuple[DecodedRound, float] | None = None
         self._fit = ("", "")
         """The objective and the gradient, from the latest round that had them."""
         self._times_s: deque[float] = deque(maxlen=32)
@@ -53,7 +53,7 @@ class LiveView(Observer):
     def loading(self, progress: Loading) -> None:
         self._loading = progress
 
-    def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
+    def round_ended(self, outcome: DecodedRound, point: Point, started_at: float) -> None:
         self._times_s.append(outcome.latency_s)
         self._total_s += outcome.latency_s
         self._layers[outcome.layer] += 1
@@ -107,7 +107,7 @@ class LiveView(Observer):
             legend,
         )
 
-    def _slot(self, outcome: Outcome, slot: int) -> Text:
+    def _slot(self, outcome: DecodedRound, slot: int) -> Text:
         done, used = len(outcome.progress_s[slot]), outcome.used[slot]
         missing = not used and (slot in outcome.absent or slot in outcome.overdue)
         style = "green" if used else "red" if missing else "yellow"
@@ -129,7 +129,7 @@ class LiveView(Observer):
         return line
 
 
-def _helped(outcome: Outcome, slot: int) -> int:
+def _helped(outcome: DecodedRound, slot: int) -> int:
     return sum(task >= outcome.own[slot] for task in outcome.used[slot])
 
 

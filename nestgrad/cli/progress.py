@@ -13,7 +13,7 @@ from typing import Any
 from nestcore.wording import printable
 from nestgrad.cli.model_output import print_statistics
 from nestgrad.mainnode.cluster.instructions import Announce
-from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.cluster.round import DecodedRound
 from nestgrad.mainnode.observer import Loading, Observer
 from nestgrad.mainnode.optimisers.objective import Point
 from nestgrad.mainnode.settings import Settings
@@ -37,7 +37,7 @@ class ClusterLog(Observer):
             fields = {"event": announcement.kind, "slot": announcement.slot, "worker": announcement.worker}
             log.log(level, "%s", announcement.text, extra={"fields": fields})
 
-    def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
+    def round_ended(self, outcome: DecodedRound, point: Point, started_at: float) -> None:
         self._starting_locally = False
 
 
@@ -55,7 +55,7 @@ class RoundLogger(Observer):
             text = f"loading: {progress.rows:,} rows, {progress.bytes / 1e6:,.0f}{total} MB"
             log.info("%s", text, extra={"fields": {"event": "loading", **asdict(progress)}})
 
-    def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
+    def round_ended(self, outcome: DecodedRound, point: Point, started_at: float) -> None:
         if time.monotonic() - self._logged_at < _LINE_INTERVAL_S or math.isnan(point.objective):
             return
         self._logged_at = time.monotonic()

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 
 from nestgrad.mainnode.cluster.instructions import Announce
-from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.cluster.round import DecodedRound
 from nestgrad.mainnode.observer import Loading, Observer
 from nestgrad.mainnode.optimisers.objective import Point
 
@@ -18,10 +18,10 @@ class Batching(Observer):
 
     def __init__(self, *observers: Observer) -> None:
         self._observers, self._lock = observers, threading.Lock()
-        self._held: deque[tuple[Outcome, Point, float]] = deque()
+        self._held: deque[tuple[DecodedRound, Point, float]] = deque()
         self._held_s = 0.0
 
-    def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
+    def round_ended(self, outcome: DecodedRound, point: Point, started_at: float) -> None:
         self._held.append((outcome, point, started_at))
         self._held_s += outcome.latency_s
         if self._held_s >= _BATCH_S:

@@ -5,7 +5,7 @@ from collections import Counter, deque
 from dataclasses import dataclass
 from typing import Any
 
-from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.cluster.round import DecodedRound
 from nestgrad.mainnode.settings import Settings
 from nestgrad.report.activity import fewest_flags
 from nestgrad.report.text import query_name
@@ -44,7 +44,7 @@ class History:
         self._timeline: deque[dict[str, Any]] = deque(maxlen=_TIMELINE_ROUNDS)
         self._behind: deque[list[int]] = deque(maxlen=_RECENT_ROUNDS)
 
-    def add(self, outcome: Outcome, objective: float, gradient: float) -> None:
+    def add(self, outcome: DecodedRound, objective: float, gradient: float) -> None:
         span = _Span(outcome.round, 1, objective, gradient, outcome.latency_s, outcome.latency_s)
         spans = self._spans
         if spans and spans[-1].rounds < self._rounds_per_span:

@@ -12,7 +12,7 @@ from typing import Any
 from nestcore.wording import printable
 from nestgrad.dashboard.history import History, finite
 from nestgrad.mainnode.cluster.instructions import Announce
-from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.cluster.round import DecodedRound
 from nestgrad.mainnode.observer import Loading, Observer
 from nestgrad.mainnode.optimisers.objective import Point
 from nestgrad.mainnode.serving.server import Server
@@ -74,7 +74,7 @@ class RunState(Observer):
                 text = f"slot {announcement.slot} lost {name}"
             self._events.append({"time": time.time(), "kind": kind, "text": printable(text)})
 
-    def round_ended(self, outcome: Outcome, point: Point, started_at: float) -> None:
+    def round_ended(self, outcome: DecodedRound, point: Point, started_at: float) -> None:
         objective, gradient = point.objective, point.optimality
         if not math.isfinite(objective):
             objective = gradient = math.nan

@@ -10,7 +10,7 @@ import pytest
 from nestcore import messages as m
 from nestcore.delays import Faults
 from nestgrad.mainnode.cluster.instructions import Deliver
-from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.cluster.round import DecodedRound
 from nestgrad.mainnode.cluster.verifying_round import GRACE_S
 from nestgrad.mainnode.run.referee import Referee
 from tests.mainnode.cluster.simulator import ABILITIES, Process, World, strike, sum_of
@@ -37,7 +37,7 @@ class VerifiedWorld(World):
     def execute(self, instructions):
         self.convictions = convictions = []
         for one in instructions:
-            if isinstance(one, Deliver) and isinstance(one.outcome, Outcome):
+            if isinstance(one, Deliver) and isinstance(one.outcome, DecodedRound):
                 self.referee.forget()
                 one.outcome = self.referee.settle(one.outcome)
         super().execute(instructions)
@@ -187,7 +187,7 @@ def play(seed, seen):
         for _ in range(0 if has_liar else rng.randint(0, 2)):
             world.after(rng.uniform(0, 0.06), strike, world, rng, victims)
         world.query = m.Query(verified=has_liar or rng.random() < 0.8)
-        assert isinstance(world.play_round(), Outcome)
+        assert isinstance(world.play_round(), DecodedRound)
         seen.update(unconfirmed=world.referee.confirmed < 1)
     assert world.referee.wrong_workers in ([], [liar.identity] * has_liar)
     seen.update(caught=len(world.referee.wrong_workers))

@@ -7,7 +7,7 @@ import pytest
 
 from nestcore.errors import InputError
 from nestgrad.mainnode.algebra.mixing import Mixing
-from nestgrad.mainnode.optimisers.state import Descent, Measurement, Pair, Progress, State, Sums
+from nestgrad.mainnode.optimisers.state import Descent, LoopState, Measurement, Pair, State, Sums
 from nestgrad.mainnode.position import Position
 from nestgrad.mainnode.run.checkpoint import Checkpoint
 from nestgrad.mainnode.settings import Settings
@@ -20,7 +20,7 @@ START = Position()
 def test_all_of_a_position_comes_back(tmp_path):
     x, mixing = np.ones((2, 1)), Mixing(np.array([0]), np.array([[1.0], [-2.0]]))
     pairs = tuple(Pair(x * index, -x) for index in range(12))
-    measurement, progress = Measurement("full", np.arange(7.0), x, 0.5, 0.25), Progress(True, stalls=2)
+    measurement, progress = Measurement("full", np.arange(7.0), x, 0.5, 0.25), LoopState(True, stalls=2)
     state = State(3, x, mixing, Sums(0.5, x), measurement, pairs, progress, descent=Descent(x[:, 0]))
     position = Position(state, 7, 1, 0.25, {"done": [1, 2]}, {"x": np.arange(3.0)})
     Checkpoint("rows", SETTINGS.to_json(), position).save(tmp_path / "checkpoint.npz")

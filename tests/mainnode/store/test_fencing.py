@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 from nestcore.errors import RunError
-from nestcore.records.storage import Lines, write_json
+from nestcore.records.storage import JsonLinesWriter, write_json
 from nestdata.formats.storage import StorageError
 from nestgrad.mainnode.store.folder import FolderStore
 from nestgrad.mainnode.store.lease import DeposedError, FinalStatus
@@ -28,7 +28,7 @@ def work(store, name):
     store.fetch()
     store.remove(store.path / "summary.json")
     store.begin()
-    with contextlib.closing(store.open_log(store.path / "rounds.jsonl", Lines)) as log:
+    with contextlib.closing(store.open_log(store.path / "rounds.jsonl", JsonLinesWriter)) as log:
         for _ in range(2):
             log.append({"by": name})
             store.save(store.path / "summary.json", lambda path: write_json(path, {"by": name}))
@@ -60,7 +60,7 @@ def freeze_and_depose(folder, step):
             (os, "mkdir"),
             (os, "listdir"),
             (Path, "open"),
-            (Lines, "append"),
+            (JsonLinesWriter, "append"),
         ]:
             patch.setattr(owner, name, interrupting(getattr(owner, name)))
         patch.setattr(os, "fsync", lambda file: None)

@@ -4,7 +4,7 @@ from collections import Counter
 import pytest
 
 from nestcore.errors import InputError
-from nestgrad.chaos.scenario import KINDS, Step, load
+from nestgrad.chaos.scenario import KINDS, FaultStep, load
 from nestgrad.chaos.schedule import MAIN, plan
 from tests.nestgrad.chaos.runs import write_scenario
 from tests.support import ROOT
@@ -28,7 +28,7 @@ def test_a_file_is_read_however_it_was_saved(tmp_path, encoding, newline):
     (path := tmp_path / "s.toml").write_text(TEXT, encoding=encoding, newline=newline)
     scenario = load(str(path))
     assert scenario.description == "Fünf"
-    assert scenario.steps == (Step({"kill": 1, "slow": 3}, 5, (0, 2), (0, 2), (3, 3), 2, latency=0.25),)
+    assert scenario.steps == (FaultStep({"kill": 1, "slow": 3}, 5, (0, 2), (0, 2), (3, 3), 2, latency=0.25),)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 from nestgrad.dashboard import watching
 from nestgrad.mainnode.cluster.instructions import Announce
 from nestgrad.mainnode.cluster.membership import WorkerView
-from nestgrad.mainnode.cluster.round import Outcome
+from nestgrad.mainnode.cluster.round import DecodedRound
 from nestgrad.mainnode.settings import Settings
 
 
@@ -33,7 +33,7 @@ def pool_round(number, workers, groups=2, straggler=1, **changes):
         "groups": groups,
         "own": [min(groups, len(one)) for one in flags],
     }
-    return Outcome(**fields | changes)
+    return DecodedRound(**fields | changes)
 
 
 def point(objective):
