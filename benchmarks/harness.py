@@ -13,10 +13,10 @@ from nestcore.delays import Faults
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
 from nestgrad.mainnode.cluster.round import DecodedRound
+from nestgrad.mainnode.fit.fitting import fit
 from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.observer import Observer
 from nestgrad.mainnode.optimisers.objective import Point
-from nestgrad.mainnode.run.fitting import fit
 from nestgrad.mainnode.settings import Settings
 
 NO_FAULTS = Faults()
@@ -78,7 +78,7 @@ def cluster(workers: int, rows: Batch, faults: Faults = NO_FAULTS) -> Iterator[R
     """Yields `run(scheme, tolerance, rounds, after_round)`, which trains by gradient descent."""
     with (
         serving(Fleet(workers, faults)) as server,
-        load_arrays(rows.features, rows.labels, 2, server) as dataset,
+        load_arrays(rows.features, rows.labels, 2, server.data) as dataset,
     ):
 
         def run(

@@ -40,7 +40,10 @@ def cluster(
     rng = np.random.default_rng(0)
     matrix, labels = rng.standard_normal((rows, features)), rng.integers(0, classes, rows).astype(np.int32)
     theta = np.zeros(theta_shape(features, classes))
-    with serving(Fleet(workers, faults)) as server, load_arrays(matrix, labels, classes, server) as dataset:
+    with (
+        serving(Fleet(workers, faults)) as server,
+        load_arrays(matrix, labels, classes, server.data) as dataset,
+    ):
 
         def times_s(
             name: str, tolerance: int, rounds: int, before: Callable[[], None] = lambda: None

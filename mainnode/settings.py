@@ -12,8 +12,8 @@ from nestcore.machine import usable_cores
 from nestcore.notes import option
 from nestcore.schemes import DEFAULT_SCHEME, SCHEMES
 
-from .optimisers import OPTIMIZERS as OPTIMIZERS
-
+OPTIMIZERS = ("auto", "newton", "lbfgs", "gd", "nesterov")
+"""The first three are one loop with different curvature, and the last two are in optimisers/descent.py."""
 COVARIANCES = ("classical", "robust")
 VERIFY = ("off", "final", "every")
 _WITH_A_RATE = ("gd", "nesterov", "newton")

@@ -9,7 +9,7 @@ from nestcore.errors import InputError
 from nestcore.limits import MAX_FEATURE_VALUE
 from nestcore.losses.base import Family
 from nestcore.notes import option
-from nestdata.formats.registry import FORMATS
+from nestdata.format_registry import FORMATS
 from nestdata.limits import DEFAULT_HASH_BITS, MAX_HASH_BITS
 
 QUOTES = {"double": '"', "single": "'", "none": ""}

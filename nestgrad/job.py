@@ -22,9 +22,9 @@ from nestcore.schemes.nested import Nested
 from nestgrad.mainnode.cluster import instructions
 from nestgrad.mainnode.cluster.job_spec import JobSpec
 from nestgrad.mainnode.cluster.round import DecodedRound
+from nestgrad.mainnode.fit.referee import LocalSums, Read, Referee
 from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.observer import Observer
-from nestgrad.mainnode.run.referee import LocalSums, Read, Referee
 from nestgrad.mainnode.serving.server import Server
 from nestgrad.mainnode.settings import Settings
 
@@ -165,7 +165,7 @@ def open_job(
     scheme = make_scheme(settings.scheme, settings.workers, settings.tolerance, settings.seed)
     most_chunks = max(_FEWEST_CHUNKS, _CHUNKS_PER_WORKER * settings.workers)
     with (
-        load_arrays(rows.features, rows.labels, 0, server, most_chunks=most_chunks) as dataset,
+        load_arrays(rows.features, rows.labels, 0, server.data, most_chunks=most_chunks) as dataset,
         dataset.offered(server.data),
     ):
         probe = next(dataset.batches()).between(0, _PROBE_ROWS)

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,9 +21,7 @@ from nestcore.rows.summary import RowSummary
 from nestcore.threads import in_threads
 
 from .dataset import Dataset
-
-if TYPE_CHECKING:
-    from ..serving.server import Server
+from .service import DataService
 
 _PIECE_VALUES = 2**20
 
@@ -33,7 +31,7 @@ def load_arrays(
     X: Matrix,
     labels: NDArray[Any],
     classes: int,
-    server: "Server",
+    service: DataService,
     weights: Floats | None = None,
     offsets: Floats | None = None,
     folds: NDArray[np.int32] | None = None,
@@ -53,7 +51,7 @@ def load_arrays(
     labels = np.asarray(labels, np.int32 if classes else np.float64)
     others = Batch(np.empty((rows, 0)), labels, weights, offsets, folds, clusters)
     step = max(1, _PIECE_VALUES * rows // max(1, matrix.size))
-    neighbours = server.data.neighbours
+    neighbours = service.neighbours
     new_summary = partial(RowSummary.empty, rows, features, classes, most_chunks)
     with contextlib.ExitStack() as stack:
         folder = neighbours.folder if neighbours else stack.enter_context(private_folder())

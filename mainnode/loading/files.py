@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -29,9 +29,6 @@ from . import READ_BY
 from .dataset import Dataset
 from .dispatcher import NoReadersError, pieces_per_worker
 from .service import DataService
-
-if TYPE_CHECKING:
-    from ..serving.server import Server
 
 log = logging.getLogger(__name__)
 
@@ -79,7 +76,7 @@ class LoadedFiles:
 def load_files(
     name: str,
     options: DataOptions,
-    server: "Server",
+    service: DataService,
     scratch: Path,
     read_by: str = "auto",
     workers: int = 1,
@@ -91,7 +88,6 @@ def load_files(
     """A `stored_scan` is used only if it is of the same files and options."""
     if read_by not in READ_BY:
         raise InputError(f"--read-by must be one of {', '.join(READ_BY)}, not {read_by!r}")
-    service = server.data
     with contextlib.ExitStack() as stack:
         spool = Spool(service.neighbours.folder if service.neighbours else scratch)
         stack.callback(spool.delete)

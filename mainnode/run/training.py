@@ -51,7 +51,7 @@ def train(run: RunSpec, folder: RunFolder, server: Server, observers: list[Obser
     with load_files(
         run.data,
         for_family(run.options, settings),
-        server,
+        server.data,
         folder.scratch,
         read_by=run.read_by,
         workers=settings.workers,

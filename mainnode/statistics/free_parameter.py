@@ -13,7 +13,7 @@ from nestcore.losses.base import Family, FreeParameter
 from nestcore.notes import option
 from nestcore.queries.parameter import QUERY
 
-from ..run.fitting import JobFit, OpenJob
+from ..fit.fitting import JobFit, OpenJob
 
 _MOST_TURNS = 25
 _MOST_FAILED_FITS = 4

@@ -20,11 +20,11 @@ from nestdata.formulas.parsing import without_intercept
 from nestdata.model import Model, StandardErrors
 from nestdata.options import DataOptions, Quantity
 
+from ..fit.fitting import JobFit, OpenJob, open_job
+from ..fit.verified_fit import verifying
 from ..loading.dataset import Dataset
 from ..observer import Observer
 from ..position import Position
-from ..run.fitting import JobFit, OpenJob, open_job
-from ..run.verified_fit import verifying
 from ..serving.server import Server
 from ..settings import Settings
 from .checks import refuse_what_must_fail

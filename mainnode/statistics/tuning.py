@@ -21,11 +21,11 @@ from nestcore.notes import option
 from nestcore.queries.folds import FoldSums, folds_query, read_answer
 from nestcore.queries.hessian import hessian_query
 
+from ..fit.fitting import OpenJob
+from ..fit.verified_fit import solve_verified
 from ..optimisers.objective import Ask
 from ..optimisers.solving import Solution
 from ..position import Position
-from ..run.fitting import OpenJob
-from ..run.verified_fit import solve_verified
 from ..settings import Settings
 from .lockstep import Lockstep, Request
 

@@ -5,10 +5,10 @@ from importlib import import_module
 from typing import Any
 
 from nestcore.errors import InputError
+from nestdata.format_registry import FORMATS, Format
 from nestdata.formats.blocks import Part
 from nestdata.formats.compression import ZIP, open_zip
 from nestdata.formats.opened import Opened
-from nestdata.formats.registry import FORMATS, Format
 
 _FOREIGN_BYTES = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx without a password, or as CSV",

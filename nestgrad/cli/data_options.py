@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from nestcore.errors import InputError
-from nestdata.formats.registry import FORMATS
+from nestdata.format_registry import FORMATS
 from nestdata.limits import DEFAULT_HASH_BITS
 from nestgrad.cli.options import Decorator, collect, group, option
 

@@ -43,7 +43,7 @@ class TrainingRows:
             offsets, weights = offsets_and_weights(offsets, weights, self.exposures)
         columns = weights, offsets, self.folds
         return load_arrays(
-            self.features, self.labels, len(self.classes), server, *columns, clusters=self.clusters
+            self.features, self.labels, len(self.classes), server.data, *columns, clusters=self.clusters
         )
 
 

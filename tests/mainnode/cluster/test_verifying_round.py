@@ -12,7 +12,7 @@ from nestcore.delays import Faults
 from nestgrad.mainnode.cluster.instructions import Deliver
 from nestgrad.mainnode.cluster.round import DecodedRound
 from nestgrad.mainnode.cluster.verifying_round import GRACE_S
-from nestgrad.mainnode.run.referee import Referee
+from nestgrad.mainnode.fit.referee import Referee
 from tests.mainnode.cluster.simulator import ABILITIES, Process, World, strike, sum_of
 
 SCHEMES = ("nested", "cover", "fixed", "pool")

@@ -51,7 +51,7 @@ class Rig:
     @contextlib.contextmanager
     def loaded(self, source, read_by, workers=2, folds=0, observers=(), stored_scan=None, **options):
         scratch = Path(tempfile.mkdtemp(dir=self.folder))
-        arguments = str(source), DataOptions(**options), self.server, scratch, read_by, workers
+        arguments = str(source), DataOptions(**options), self.server.data, scratch, read_by, workers
         with (
             load_files(*arguments, 30, folds, observers, stored_scan) as data,
             data.dataset.offered(self.server.data),

@@ -19,7 +19,7 @@ EXPECTED = np.c_[X, LABELS]
 
 @pytest.fixture
 def dataset(rig):
-    with load_arrays(X, LABELS, 2, rig.server) as dataset, dataset.offered(rig.server.data):
+    with load_arrays(X, LABELS, 2, rig.server.data) as dataset, dataset.offered(rig.server.data):
         yield dataset
 
 

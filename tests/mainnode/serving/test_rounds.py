@@ -78,7 +78,7 @@ class Cluster:
 def cluster():
     with (
         contextlib.closing(Server(Address("127.0.0.1", 0), Access())) as server,
-        load_arrays(np.ones((ROWS, 1)), np.arange(ROWS, dtype=np.int32) % 2, 2, server) as dataset,
+        load_arrays(np.ones((ROWS, 1)), np.arange(ROWS, dtype=np.int32) % 2, 2, server.data) as dataset,
         dataset.offered(server.data),
     ):
         cluster = Cluster(server, dataset)

@@ -36,7 +36,7 @@ class Saving(Observer):
 
 @pytest.fixture(scope="module")
 def fit():
-    with serving(Fleet(1, Faults())) as server, load_arrays(X, Y, 0, server, folds=FOLDS) as dataset:
+    with serving(Fleet(1, Faults())) as server, load_arrays(X, Y, 0, server.data, folds=FOLDS) as dataset:
         yield lambda settings, *observers, start=None: fit_model(
             server, dataset, settings, list(observers), start
         )
@@ -83,7 +83,7 @@ def test_a_class_that_some_fold_cannot_train_on_is_named(classes):
     search = tuning.Search.of(settings, ["no", "yes", "maybe"][-classes:])
     with (
         serving(Fleet(1, Faults())) as server,
-        load_arrays(X, labels, classes, server, folds=FOLDS) as dataset,
+        load_arrays(X, labels, classes, server.data, folds=FOLDS) as dataset,
         pytest.raises(InputError, match="fold 2 has no row of the class 'maybe'"),
     ):
         fit_model(server, dataset, settings, [], search=search)

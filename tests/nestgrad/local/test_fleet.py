@@ -11,7 +11,7 @@ from nestcore.delays import Faults
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
 from nestgrad.mainnode.loading.arrays import load_arrays
-with serving(Fleet(1, Faults())) as server, load_arrays(numpy.eye(2), [0, 1], 2, server):
+with serving(Fleet(1, Faults())) as server, load_arrays(numpy.eye(2), [0, 1], 2, server.data):
     print(flush=True)
     sys.stdin.read()
 """

@@ -11,9 +11,9 @@ from nestcore.queries.hessian import HessianSums, hessian_query
 from nestcore.schemes import SCHEMES
 from nestgrad.local.fleet import Fleet
 from nestgrad.local.serving import serving
+from nestgrad.mainnode.fit.fitting import fit, open_job
 from nestgrad.mainnode.loading.arrays import load_arrays
 from nestgrad.mainnode.observer import Observer
-from nestgrad.mainnode.run.fitting import fit, open_job
 from nestgrad.mainnode.settings import Settings
 from tests.mainnode.optimisers.in_process import Table, plain_rows
 
@@ -43,7 +43,7 @@ def timestamps():
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_hessians_travel_under_every_scheme(server, scheme):
     (X, y), rounds = timestamps(), Rounds()
-    with load_arrays(X, y, 2, server) as dataset:
+    with load_arrays(X, y, 2, server.data) as dataset:
         result = fit(server, dataset, Settings(3, SCHEMES[scheme].tolerance_for(1), scheme), [rounds])
     assert result.converged
     assert result.objective == pytest.approx(Table(X, y).fit().objective, abs=1e-10)
@@ -55,7 +55,7 @@ def test_a_wide_model_is_confirmed_by_the_workers(server):
     X, y = plain_rows(300, 3)
     X = sparse.hstack([X, sparse.csr_array((300, 5000))], format="csr")
     rounds = Rounds()
-    with load_arrays(X, y.astype(np.int32), 2, server) as dataset:
+    with load_arrays(X, y.astype(np.int32), 2, server.data) as dataset:
         result = fit(server, dataset, Settings(3, 1, C=math.inf), [rounds])
     assert result.converged
     assert {outcome.query.kind for outcome in rounds.outcomes} == {"gradient", "diagonal", "product"}
@@ -64,7 +64,7 @@ def test_a_wide_model_is_confirmed_by_the_workers(server):
 def test_one_job_runs_several_fits_and_other_queries(server):
     (X, y), rounds, settings = plain_rows(), Rounds(), Settings(3, 1)
     with (
-        load_arrays(X, y.astype(np.int32), 2, server) as dataset,
+        load_arrays(X, y.astype(np.int32), 2, server.data) as dataset,
         open_job(server, dataset, settings, [rounds]) as job,
     ):
         first = job.fit(settings)

@@ -15,9 +15,9 @@ from nestcore.errors import RunError
 from nestcore.moments import Moments
 from nestcore.queries import abilities, task_for
 from nestgrad.mainnode.cluster.instructions import Deliver
+from nestgrad.mainnode.fit.fitting import OpenJob
+from nestgrad.mainnode.fit.verified_fit import verifying
 from nestgrad.mainnode.position import Position
-from nestgrad.mainnode.run.fitting import OpenJob
-from nestgrad.mainnode.run.verified_fit import verifying
 from nestgrad.mainnode.settings import Settings
 from nestgrad.mainnode.statistics.inference import infer
 from nestgrad.mainnode.statistics.tuning import Search, tune

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Format:
     module: str
-    """It has `open_part(opened)`. A text format, which has neither mark below, also has `recognises`."""
+    """In `nestdata.formats`, with `open_part`. A text format has neither mark below, but `recognises`."""
     magic: tuple[bytes, ...] = ()
     zip_member: str | None = None
 
