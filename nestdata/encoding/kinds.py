@@ -97,6 +97,12 @@ def guess_kinds(header: Header, roles: Roles, options: DataOptions, first: Part)
     return _kinds(roles, {*kinds.text, *_Numbers(kinds, [reader.evidence()]).seem_text()})
 
 
+def _otherwise(header: Header, at: int) -> str:
+    """The remedies for a column that is not all numbers."""
+    name = as_argument(header, [at])
+    return advice(f"give --categorical {name} or --drop {name}", "make it a category or leave it out")
+
+
 class _Numbers:
     """The evidence on the columns that were read as numbers."""
 
@@ -130,11 +136,10 @@ class _Numbers:
             if not (signs := sorted(sign for sign in found if sign not in _NOT_UNITS)):
                 continue
             if len(signs) > 1 or 0 < found["%"] + found[SECONDS] < self.numbers[at]:
-                name = as_argument(header, [at])
                 raise InputError(
                     f"{header.source}: column {quoted(header.names[at])} mixes numbers in {signs[0]} with "
                     f"{f'numbers in {signs[1]}' if signs[1:] else 'plain ones'}; write them all alike, or "
-                    f"give --categorical {name} or --drop {name}"
+                    + _otherwise(header, at)
                 )
             units[at] = signs[0]
         return units
@@ -268,8 +273,8 @@ def _refuse_first_stray(
             (found.cells.first_row(found.words)[0], index) for index, found in spelled.items() if found.words
         ]
         if firsts:
-            name = as_argument(header, [strays[index := min(firsts)[1]]])
-            otherwise = f" (or, for the whole column, --categorical {name} or --drop {name})"
+            index = min(firsts)[1]
+            otherwise = f" (or, for the whole column, {_otherwise(header, strays[index])})"
             raise stray_word(part, block, spelled[index], otherwise)
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from nestcore.batch import Floats
 from nestcore.errors import InputError
 from nestcore.limits import MAX_FEATURE_VALUE, MAX_ROW_WEIGHT
+from nestcore.notes import advice
 from nestcore.wording import quoted
 from nestdata.formats.blocks import Block, Cells, Part
 from nestdata.spelling import plain_number, read_amount, read_number, resembles_number, split_unit
@@ -68,13 +69,14 @@ def stray_word(part: Part, block: Block, spelled: Spelled, otherwise: str = "") 
     row, text = spelled.cells.first_row(spelled.words)
     if marks := [mark for mark in ".," if plain_number(split_unit(text)[0], mark)]:
         choices = " or ".join(f"--decimal {mark}" for mark in marks)
-        problem = f"the decimal mark of {quoted(text)} is unclear or unlike the file's; give {choices}"
+        remedy = advice(f" or unlike the file's; give {choices}", "; convert the column to numbers")
+        problem = f"the decimal mark of {quoted(text)} is unclear{remedy}"
     elif resembles_number(text):
         problem = f"{quoted(text)} is a formatted number; save the column as plain numbers"
     else:
+        gap = advice(f"give --missing {quoted(text)}", "replace it by None")
         problem = (
-            f"{quoted(text)} in a column of numbers; correct it, "
-            f"or give --missing {quoted(text)} if it means that there is no value"
+            f"{quoted(text)} in a column of numbers; correct it, or {gap} if it means that there is no value"
         )
     return InputError(f"{cell_place(part, block, row, spelled.position)}: {problem}{otherwise}")
 

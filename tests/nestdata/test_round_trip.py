@@ -117,7 +117,20 @@ def test_a_frame_is_encoded_and_new_frames_are_matched_by_name():
         next(apply_encoding(table, from_pandas(new.iloc[:, :3]), list(new)[:3], Remarks()))
 
 
-def test_advice_about_a_frame_names_no_option():
-    with python_wording(), pytest.raises(InputError, match=r"looks like an ID.*make it a category") as caught:
-        encode_frame(from_pandas(pd.DataFrame({"who": [f"user {row}" for row in range(30)]})), DataOptions())
+@pytest.mark.parametrize(
+    ("cells", "formula", "expected"),
+    [
+        ([f"user {row}" for row in range(30)], None, "looks like an ID.*make it a category"),
+        ([f"${row}.5" for row in range(30)] + ["€3"], "~ I(who)", "mixes numbers.*make it a category"),
+        (
+            [f"{row}.5" for row in range(30)] + ["unknown"],
+            "~ I(who)",
+            "replace it by None.*make it a category",
+        ),
+        ([f"{row}.5" for row in range(30)] + ["2,5"], "~ I(who)", "decimal mark.*convert the column"),
+    ],
+)
+def test_advice_about_a_frame_names_no_option(cells, formula, expected):
+    with python_wording(), pytest.raises(InputError, match=expected) as caught:
+        encode_frame(from_pandas(pd.DataFrame({"who": cells})), DataOptions(formula=formula))
     assert "--" not in str(caught.value)
