@@ -25,6 +25,8 @@ _GOOD_STEP = 1e-3
 """Such a step is good enough once this share of its squared residual is left."""
 _NEGLIGIBLE = 1e-6
 """A residual that is this share of `tol`, or of the L1 term's pull, is taken to hide nothing."""
+_MOST_HIDDEN_MOVE = SAFE_MOVE / 10
+"""What the residual may still move the intercept by, so that the move which is known decides the proof."""
 _CANCELLED = 1e-14
 """The share of a sum of squares that is left at least when the mean is taken out: its rounding."""
 _SINGULAR = 1e-17
@@ -94,7 +96,7 @@ class _System:
     def _hidden(self, sizes: Floats, tol: float) -> float:
         """What a centred residual of these sizes could still gain. An L2 term bounds that for any rows."""
         objective, of_intercept = self._objective, sizes[-1] / self._curvatures[-1]
-        if of_intercept.max() * objective.rate > SAFE_MOVE / 10:
+        if of_intercept.max() * objective.rate > _MOST_HIDDEN_MOVE:
             return math.inf
         typical = np.sqrt(self._curvatures[:-1] * objective.height(self._point)) * (tol or NO_SLOPE)
         left = sizes[:-1][sizes[:-1] > _NEGLIGIBLE * np.maximum(objective.l1, typical)]

@@ -28,6 +28,9 @@ _HIDDEN_BY_DAMPING = 1e-3
 """No coefficient at the optimum exceeds objective/l1, so this share of l1²/objective hides little."""
 _ROUND_NS = 2e7
 """What a round costs beyond its arithmetic: messages, and the chance that a worker straggles."""
+_DENSE_ENTRY_NS, _DENSE_OUTPUT_NS, _SPARSE_ENTRY_NS, _LOSS_NS, _COPY_NS, _SEND_NS = 0.5, 0.1, 2, 15, 4, 40
+_BLAS_PER_NS, _CHOLESKY_PER_NS, EIGEN_PER_NS = 50, 30, 5
+"""Rough costs of one number, and rates of arithmetic, on one core. Only their ratios matter."""
 _MEASUREMENTS_PER_FIT = 3
 """At the start, on the way and near the end."""
 
@@ -63,14 +66,16 @@ class Curvature(ABC):
         self.measurement: Measurement | None = None
         moments, outputs = objective.rows.moments, objective.shape[1]
         self._entries = 1 + moments.entries / moments.rows
-        per_entry = 0.5 + outputs / 10 if self._entries >= objective.shape[0] else 2 * outputs
-        self.round_nanoseconds = _ROUND_NS + moments.rows * (15 * outputs + self._entries * per_entry)
-        """Of a gradient, on one core. All such constants are rough, and only their ratios matter."""
+        is_dense = self._entries >= objective.shape[0]
+        per_entry = _DENSE_ENTRY_NS + outputs * _DENSE_OUTPUT_NS if is_dense else _SPARSE_ENTRY_NS * outputs
+        self.round_nanoseconds = _ROUND_NS + moments.rows * (_LOSS_NS * outputs + self._entries * per_entry)
+        """Of a gradient, on one core."""
 
     def gram_nanoseconds(self, rows: float, outputs: int, width: int) -> float:
         """To sum, send and factor a matrix over the outputs of this many columns."""
-        size, by_entry = width * outputs, 2 * (self._entries * outputs) ** 2
-        return rows * min(by_entry, 4 * size + size**2 / 50) + 40 * size**2 + size**3 / 30
+        size, by_entry = width * outputs, _SPARSE_ENTRY_NS * (self._entries * outputs) ** 2
+        by_blas = _COPY_NS * size + size**2 / _BLAS_PER_NS
+        return rows * min(by_entry, by_blas) + _SEND_NS * size**2 + size**3 / _CHOLESKY_PER_NS
 
     def nanoseconds(self) -> float:
         """To measure it once. Infinite where it does not suit the data."""

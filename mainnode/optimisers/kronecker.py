@@ -14,7 +14,7 @@ from nestcore.queries.coarse import CoarseSums, coarse_query
 
 from ..algebra.quasi_newton import Solve, conjugate_gradients
 from ..algebra.whitening import whiten
-from .curvature import Mask
+from .curvature import EIGEN_PER_NS, Mask
 from .diagonal import Approximate
 from .state import Measurement
 
@@ -41,7 +41,8 @@ class Kronecker(Approximate):
         objective, width, outputs = self.objective, self.width, self.objective.shape[1]
         if max(width, outputs) > _MOST_COLUMNS or not self.suits:
             return math.inf
-        return self.gram_nanoseconds(objective.rows.moments.rows, 1, width) + (outputs > 1) * width**3 / 5
+        decomposing = (outputs > 1) * width**3 / EIGEN_PER_NS
+        return self.gram_nanoseconds(objective.rows.moments.rows, 1, width) + decomposing
 
     def query(self, effort: float) -> Query:
         return coarse_query(self.objective.shape)

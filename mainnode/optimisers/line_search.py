@@ -28,6 +28,8 @@ _DEEPEST_CUT = 1e-12
 """An interpolation that asks for less than this share of a step has been misled by an overflow."""
 _WALL = 100.0
 """A slope that grows this much along a step fits no parabola."""
+_LEAST_SHARE, _SHORT_OF_WALL = 0.1, 0.9
+"""Safeguards: a parabola is not trusted for a deeper cut, and a trial at the wall itself would fail again."""
 
 Evaluate = Callable[[Floats], tuple[Point, Floats]]
 
@@ -80,9 +82,9 @@ def search(
 
 def _better_share(first: float, last: float, rise: float) -> float:
     if last < -_WALL * first:
-        return max(0.1, first / (2 * (first - rise))) if rise > first else 0.0
+        return max(_LEAST_SHARE, first / (2 * (first - rise))) if rise > first else 0.0
     # The step ran into a wall, such as an outlier thrown to the wrong side. That is where the tangents meet.
-    return 0.9 * (last - rise) / (last - first)
+    return _SHORT_OF_WALL * (last - rise) / (last - first)
 
 
 def advanced(

@@ -31,6 +31,8 @@ _ROUNDING = 2e-15
 _WEAK = 1e9
 _HOPELESS = 1e12
 """Magnifications of the Hessian's errors from which a column is mixed, and from which it is useless."""
+_MARGIN = 10.0
+"""Those three are known only to an order of magnitude, so what must stay clear of one keeps this far off."""
 _CLEAR_OF_NOISE = 100.0
 """How far a column's spread must exceed its rounding before the rows are said to differ in it."""
 
@@ -65,7 +67,7 @@ class Quadratic:
         """For each column, the size of the terms that it is the sum of, given the sizes of the columns."""
         unmixed = self._unmixed(sizes)
         # Taking out an offset is exact, so it counts only for the rounding with which the values were stored.
-        unmixed[self._objective.centred] += np.abs(self._objective.centres) * sizes[-1] / 10
+        unmixed[self._objective.centred] += np.abs(self._objective.centres) * sizes[-1] / _MARGIN
         return self._mixing.absolute.transposed_times(unmixed)
 
     def _add_penalty(self) -> None:
@@ -78,7 +80,7 @@ class Quadratic:
             self._matrix.flat[:: size + 1] += strengths.ravel()
         if objective.l1:  # the L1 term is minimised in x, where less than this would be lost to rounding
             terms = self._mixing.absolute.transposed_times(self._unmixed(self._sizes))
-            floor = ~self._live * objective.penalised * (10 * _ROUNDING * terms[:, None]) ** 2
+            floor = ~self._live * objective.penalised * (_MARGIN * _ROUNDING * terms[:, None]) ** 2
             self._matrix.flat[:: size + 1] += floor.ravel()
 
     def _pulled(self, gradient: Floats) -> Floats:
@@ -193,7 +195,7 @@ class Quadratic:
         penalty = np.diag(np.where(objective.penalised[:, 0], objective.l2 + self._damping, 0.0))
         penalty = self._mixing.transposed_times(self._mixing.transposed_times(penalty).T)
         by_column = (by_column + penalty) * used * used[:, None]
-        whitening = whiten(by_column, _WEAK / 10, _ROUNDING * self._terms_of(sizes), first=1)
+        whitening = whiten(by_column, _WEAK / _MARGIN, _ROUNDING * self._terms_of(sizes), first=1)
         if not len(weak := whitening.weak):
             return self._mixing
         mixtures = self._mixing.times(whitening.remainders.T)

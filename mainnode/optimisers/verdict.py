@@ -20,6 +20,10 @@ _ROUNDING_ALLOWANCE = 100.0
 """By this factor the gradient may exceed `tol` at a proven optimum, if rounding keeps it from falling."""
 _ROUNDED_GRADIENT, _ROUNDED_TERM = 1e-11, 1e7
 """Below such a gradient, or beside such a term in a predictor, rounding is the likely cause of a stall."""
+_TOLS_PER_GAP, _STEP_TOLS, _MOVE_TOLS = 10, 10, 1000
+"""A small gradient leaves flat directions open, so `tol` also bounds the gap, the step and a row's move."""
+_BEST_PRECISION = 1e-15
+"""No sum is more precise than this share of itself, so no smaller gap is claimed."""
 _MOST_NAMES, _LEAST_BLAME = 5, 0.02
 """A message names this many columns, of those with at least this share of the worst one's blame."""
 
@@ -62,10 +66,11 @@ class Goal:
     @classmethod
     def of(cls, objective: Objective, settings: Settings, point: Point) -> "Goal":
         tol, height, rows = settings.tol, objective.height(point), objective.rows.moments.rows
-        decrease = (10 * tol) ** 2 * height
+        decrease = (_STEP_TOLS * tol) ** 2 * height
         if settings.standard_errors:  # the step that is left must be a small share of one of those too
-            decrease = min(decrease, tol / 10 * min(height / rows, 1 / objective.weight))
-        return cls(tol, tol / 10 * height, decrease, 1000 * tol * max(1.0, objective.loss.curvature_rate))
+            decrease = min(decrease, tol / _TOLS_PER_GAP * min(height / rows, 1 / objective.weight))
+        move = _MOVE_TOLS * tol * max(1.0, objective.loss.curvature_rate)
+        return cls(tol, tol / _TOLS_PER_GAP * height, decrease, move)
 
     def is_precise(self, decrease: float, move: float = 0.0) -> bool:
         """With a Hessian another step is cheap, so coefficients get more digits than the objective needs."""
@@ -113,7 +118,7 @@ def reason(
     match result.ending:
         case Ending.CONVERGED:
             within = f", within {tol}" if point.optimality <= settings.tol else ""
-            gap = max(result.gap, 1e-15 * point.objective)  # no sum is more precise
+            gap = max(result.gap, _BEST_PRECISION * point.objective)
             return f"{gradient}{within}, and the objective is within {gap:.2g} of its minimum"
         case Ending.SEPARATED:
             return f"{objective.loss.separation}, so no finite optimum exists; {penalty}"
