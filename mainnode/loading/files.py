@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -104,6 +105,8 @@ def load_files(
                 data = load(source, validation, readers.choose, folds)
         if not options.validation_fraction and not spool.parsed.holds(data.extents):
             spool.parsed.delete()
+        if pyarrow := sys.modules.get("pyarrow"):  # it would keep its readers' pages for the whole run
+            pyarrow.default_memory_pool().release_unused()
         yield LoadedFiles(data, _dataset(data, read_by, workers), readers.why_not_workers, service)
 
 
@@ -133,14 +136,23 @@ def _dataset(data: TrainingData, read_by: str, workers: int) -> Dataset:
 
 
 def _confirmed(
-    twice: Iterator[tuple[int, Any, object]], pieces: int, figures: Callable[[Any], Floats]
+    run: Callable[[list[PlacedPiece]], Iterator[tuple[int, Any, str]]],
+    pieces: Sequence[PlacedPiece],
+    figures: Callable[[Any], Floats],
 ) -> Iterator[tuple[int, Any]]:
-    """The results on which two workers agree. The executor has the main node work out the others."""
-    firsts: dict[int, tuple[object, Floats]] = {}
-    for at, result, worker in twice:
-        first_worker, first = firsts.setdefault(at % pieces, (worker, own := figures(result)))
-        if first_worker != worker and np.allclose(first, own, rtol=1e-9, atol=0):
-            yield at % pieces, result
+    """The results on which two workers agree. The executor has the main node work out the others.
+
+    One worker may happen to get both copies of a piece, so the rest are dealt again while that helps.
+    """
+    left, dealt = set(range(len(pieces))), list[int]()
+    while left and len(left) != len(dealt):
+        dealt, firsts = sorted(left), dict[int, tuple[str, Floats]]()
+        for copy, result, worker in run([pieces[at] for at in dealt] * 2):
+            at = dealt[copy % len(dealt)]
+            first_worker, first = firsts.setdefault(at, (worker, own := figures(result)))
+            if first_worker != worker and np.allclose(first, own, rtol=1e-9, atol=0):
+                left.remove(at)
+                yield at, result
 
 
 @dataclass
@@ -191,7 +203,7 @@ class _Readers:
         run = partial(self.service.dispatcher.map, scan_pass, self.workers, patience_s, self._waiting)
         try:
             if isinstance(scan_pass, ScorePass) and scan_pass.confirm:
-                yield from _confirmed(run([*pieces, *pieces]), len(pieces), scan_pass.figures)
+                yield from _confirmed(run, pieces, scan_pass.figures)
             else:
                 yield from ((at, result) for at, result, _ in run(pieces))
         except NoReadersError as error:

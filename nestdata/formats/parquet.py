@@ -29,6 +29,8 @@ ROW_GROUP_BYTES = 2**28
 _HELD_BYTES = 2**27
 _LONG_COLUMN = 4096
 _PAGE_VALUES = 2**17
+_SLICE_PIECES, _SPILLED_SLICE_PIECES = 2, 16
+"""The size of a slice. Longer ones decode faster, but each thread holds about two unless they are spilled."""
 _SHARED_GROUPS = 4
 _SHARED: WeakKeyDictionary[object, dict[object, SlicedGroup]] = WeakKeyDictionary()
 _SHARING = threading.Lock()
@@ -157,7 +159,7 @@ class ParquetPart(TablePart):
         if not rows or not self.decoded or 200 * levels > size:
             return {}
         step, fitting, _ = self._pace([group], size, rows)
-        most_bytes = limits.PIECE_BYTES * (16 if self._spills(size) else 4)
+        most_bytes = limits.PIECE_BYTES * (_SPILLED_SLICE_PIECES if self._spills(size) else _SLICE_PIECES)
         blocks = min(fitting, most_bytes // max(8 * len(self.names), size // rows)) // step
         return {"slices": {"rows": rows, "block_rows": step, "most_blocks": blocks}} if blocks else {}
 
